@@ -24,7 +24,9 @@ from support.campaign.judge import fault, optimum
     ids=str,
 )
 def test_no_answer_is_wrong_and_few_are_missing(options, count):
-    tally = campaign.run(range(count), **options)
+    tally = campaign.run(
+        range(count), [kind for kind in campaign.KINDS if kind != "nearly_parallel"], **options
+    )
     assert not tally.wrong and len(tally.undecided) <= count / 2000
     assert (tally.on_fabric > count / 5) == (options["engine"] == "model")
 
@@ -34,7 +36,7 @@ def test_no_answer_is_wrong_and_few_are_missing(options, count):
 def test_huge_nearly_parallel_rows_give_true_bounds(presolve, seed_with):
     """In these, rounding comes near to a cutoff, a proof of infeasibility, a tightened side or a pivot."""
     seeds = [8389, 11275, 449227, 467317, 478687, 563839, 693037, 1166437, 2028379]
-    tally = campaign.run(seeds, engine="nnls", presolve=presolve, seed_with=seed_with)
+    tally = campaign.run(seeds, ["large_whole"], engine="nnls", presolve=presolve, seed_with=seed_with)
     assert not tally.wrong and not tally.undecided
 
 

@@ -1,7 +1,8 @@
 """A seeded campaign of problems that are hard on the numbers, checked by enumeration and exact arithmetic.
 
 ``run(range(1000), engine="nnls")`` takes any options of :func:`fabriqp.solve`. From the tests' folder,
-``python -m support.campaign 100000 engine=nnls`` does the same and prints a table.
+``python -m support.campaign 100000 engine=nnls`` does the same and prints a table. ``kinds`` names
+the kinds that the seeds take in turn, as in ``kinds=big_m,offsets``.
 """
 
 from collections import Counter
@@ -11,7 +12,7 @@ import numpy as np
 
 from fabriqp import Options, ProblemError, Solver, solve
 from support.campaign.judge import fault
-from support.campaign.kinds import draw
+from support.campaign.kinds import KINDS, draw
 
 
 @dataclass
@@ -25,11 +26,11 @@ class Tally:
     on_fabric: int = 0
 
 
-def run(seeds, **options):
+def run(seeds, kinds=KINDS, **options):
     options = {"node_limit": 100_000, **options}
     tally, gaps = Tally(), Options().changed(options)
     for seed in seeds:
-        kind, cases = draw(seed)
+        kind, cases = draw(seed, kinds)
         try:
             for case, result in zip(cases, _results([case.problem for case in cases], options), strict=True):
                 tally.statuses[kind, str(result.status)] += 1

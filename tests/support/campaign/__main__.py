@@ -5,7 +5,7 @@ import contextlib
 import sys
 import time
 
-from support.campaign import run
+from support.campaign import KINDS, run
 
 
 def _value(text):
@@ -16,7 +16,8 @@ def _value(text):
 
 first, _, count = sys.argv[1].rpartition(":")
 options = {name: _value(text) for name, text in (word.split("=") for word in sys.argv[2:])}
-tally = run(range(int(first or 0), int(first or 0) + int(count)), **options)
+kinds = options.pop("kinds", ",".join(KINDS)).split(",")
+tally = run(range(int(first or 0), int(first or 0) + int(count)), kinds, **options)
 for title, lines in (("wrong", tally.wrong), ("undecided", tally.undecided)):
     print(f"{len(lines)} {title}", *lines[:40], sep="\n  ")
 for kind in sorted({kind for kind, _ in tally.statuses}):

@@ -27,9 +27,9 @@ class Case:
 class Draft:
     """A plain problem under way: integers first, and a point that the sides are drawn around."""
 
-    def __init__(self, rng, continuous, binary=False):
-        self.rng, values = rng, 2 if binary else self._pick(rng, 2, 2, 3, 5)
-        self.p = p = int(rng.integers(1, {2: 11, 3: 7, 5: 5}[values]))
+    def __init__(self, rng, continuous, binary=False, values=(2, 2, 3, 5), fewest=1):
+        self.rng, values = rng, 2 if binary else self._pick(rng, *values)
+        self.p = p = int(rng.integers(fewest, {2: 11, 3: 7, 4: 7, 5: 5, 10: 5}[values]))
         self.p = p = max(p, continuous if binary else 1)
         self.n = n = p + continuous
         self.lb, self.ub = np.full(n, -inf), np.full(n, inf)
@@ -40,6 +40,8 @@ class Draft:
         self.rows, self.l, self.u = [], [], []
         #: Whether the data is whole, so that a disguise keeps it exact, and whether the cost may be concave.
         self.whole = self.dented = False
+        #: For the disguise: a bound for integers whose own become rows, and how far all variables move.
+        self.idle_bound = self.offset = 0.0
 
     @staticmethod
     def _pick(rng, *choices):
@@ -199,20 +201,78 @@ def nearly_singular(rng):
     return d
 
 
-KINDS = (rounded, large_whole, big_m, fixed_integers, nearly_singular)
+def nearly_parallel(rng):
+    """Rows of whole numbers up to 1e10 that differ in their last digit, and leave a sliver between them."""
+    d = Draft(rng, int(rng.random() < 0.2), values=(2, 3, 4, 5, 10), fewest=3)
+    d.whole, size, steepness = True, int(d.power(5, 10)), d.pick(1, 3, 30, 1000)
+    F = rng.integers(-steepness, steepness + 1, (rng.integers(1, d.p + 2), d.n))
+    d.Q, d.c = F.T @ F + np.diag(np.arange(d.n) >= d.p).astype(float), rng.integers(-9, 10, d.n).astype(float)
+    common = rng.integers(size // 10, size, d.p) * d.pick(1, 1, rng.choice([-1, 1], d.p))
+    for j in range(d.p, d.n):
+        d.box(j, d.pick(4, 1e3, inf))
+    for turn in range(rng.integers(2, 5)):
+        row = d.row(common + rng.integers(-9, 10, d.p), d.pick(None, *range(d.p, d.n)))
+        side = row @ d.point + d.pick(0, 0, 0, 0, 0, 0, 1, -1)
+        d.add(row, *((-inf, side), (side, inf), (side, side))[turn if turn < 2 else rng.integers(3)])
+    return d
 
 
-def draw(seed):
+def _add_small_rows(d):
+    for _ in range(d.rng.integers(0, 4)):
+        row = d.row(d.sparse(d.rng.integers(-3, 4, d.p)), d.pick(None, *range(d.p, d.n)))
+        d.add_around(row, row @ d.point + d.pick(0, 0, 0, 1, -1), 2)
+
+
+def wide_bounds(rng):
+    """Ordinary data, but for bounds and sides up to 1e12 that only say that there is none."""
+    d = Draft(rng, int(rng.integers(1, 4)))
+    d.whole, far = d.pick(True, False), d.power(3, 12)
+    d.whole_cost() if d.whole else d.least_squares(d.n + 2)
+    _add_small_rows(d)
+    for j in range(d.p, d.n):
+        d.lb[j], d.ub[j] = d.pick((-far, far), (-far, far), (-3, far), (-far, 3), (-inf, far))
+    if d.pick(True, False):
+        d.l, d.u = list(np.maximum(d.l, -far)), list(np.minimum(d.u, far))
+    d.idle_bound = d.pick(0, 0, far)
+    return d
+
+
+def offsets(rng):
+    """Ordinary data whose variables all lie up to 1e7 from zero, or whose cost has a large constant."""
+    d = Draft(rng, int(rng.integers(0, 3)))
+    d.whole_cost()
+    d.whole, d.offset = True, d.pick(0, 1, 1, 1) * d.power(2, 7)
+    if d.pick(True, False):  # least squares, with a target in eighths
+        target = d.point + rng.integers(-8, 9, d.n) / 8
+        d.c, d.constant = -d.Q @ target, target @ d.Q @ target / 2
+    d.constant += d.pick(0, 0, 1, -1) * d.power(2, 9) if d.offset else d.power(2, 12)
+    for j in range(d.p, d.n):
+        d.box(j, d.pick(4, 100, inf))
+    _add_small_rows(d)
+    return d
+
+
+_MAKERS = {
+    make.__name__: make
+    for make in (
+        *(rounded, large_whole, big_m, fixed_integers, nearly_singular),
+        *(nearly_parallel, wide_bounds, offsets),
+    )
+}
+KINDS = (*_MAKERS, "updates")
+
+
+def draw(seed, kinds=KINDS):
     """The name of a seed's kind, and its cases: one, or those that a Solver reaches by updates."""
-    rng, turn = np.random.default_rng(seed), seed % (len(KINDS) + 1)
-    updates = turn == len(KINDS)
-    kind = KINDS[rng.integers(len(KINDS)) if updates else turn]
-    d = kind(rng)
+    rng, kind = np.random.default_rng(seed), kinds[seed % len(kinds)]
+    updates = kind == "updates"
+    others = [name for name in kinds if name != kind] or list(_MAKERS)
+    d = _MAKERS[others[rng.integers(len(others))] if updates else kind](rng)
     plain = [d.problem()]
     for _ in range(3 * updates):
         plain.append(_updated(d, plain[0]))
     disguise = _Disguise(d)
-    return "updates" if updates else kind.__name__, [disguise.case(problem) for problem in plain]
+    return kind, [disguise.case(problem) for problem in plain]
 
 
 def _updated(d, problem):
@@ -250,7 +310,10 @@ class _Disguise:
             b = d.pick(*(j for j in range(n) if j != a))
             self._change[a, b] = d.pick(-1, 1, 2)
             self._inverse[a, b] = -self._change[a, b]
-        if d.whole and d.pick(True, False, False):
+        self._idle_bound = np.where(np.arange(n) < d.p, d.idle_bound, 0.0)
+        if d.offset:
+            self._shift = np.rint(d.offset * rng.uniform(0.1, 1, n) * d.pick(1, rng.choice([-1, 1], n)))
+        elif d.whole and d.pick(True, False, False):
             most = 1e7 if d.Q.any() else 1e10
             most = min(most, 1e14 / np.abs(d.rows).max(initial=1.0))
             self._shift = d.sparse(rng.integers(0, min(d.power(3, 10), most), n)).astype(float)
@@ -262,13 +325,14 @@ class _Disguise:
             # An equality that is mixed into another row has to remain one.
             plain = plain.replace(l=np.where(others.any(axis=0), plain.u, plain.l))
         added = others @ np.where(np.isfinite(plain.u), plain.u, 0.0)
-        mixed = np.count_nonzero(T, axis=1) > 1
+        mixed = (np.count_nonzero(T, axis=1) > 1) | (self._idle_bound > 0)
+        far = np.where(self._idle_bound > 0, self._idle_bound, inf)
         A = np.vstack([mixing @ plain.A, np.eye(len(T))[mixed]]) @ T
         l, u = (
             np.r_[plain.l + added, plain.lb[mixed]] + A @ s,
             np.r_[plain.u + added, plain.ub[mixed]] + A @ s,
         )
-        lb, ub = np.where(mixed, -inf, plain.lb + s), np.where(mixed, inf, plain.ub + s)
+        lb, ub = np.where(mixed, -far, plain.lb) + s, np.where(mixed, far, plain.ub) + s
         Q, c = T.T @ plain.Q @ T, plain.c @ T
         cost = Q, c - Q @ s, plain.constant + s @ (Q @ s / 2 - c)
         problem = Problem(*cost, A, l, u, lb=lb, ub=ub, integer=plain.integer)
