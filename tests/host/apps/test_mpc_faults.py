@@ -10,8 +10,8 @@ import pytest
 from fabriqp import ProblemError
 from fabriqp.apps import read_table
 from fabriqp.apps.mpc import MLD, PWA, Controller, Cost, DesignWarning, Equations, Mode, Scenario, Source
-from fabriqp.apps.mpc.recordings import read_signals
-from fabriqp.apps.mpc.schedule import sampled
+from fabriqp.apps.mpc.experiments.recordings import read_signals
+from fabriqp.apps.mpc.signals.schedule import sampled
 from fabriqp.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::fabriqp.apps.mpc.DesignWarning")

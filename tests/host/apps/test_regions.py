@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import fabriqp
-from fabriqp.apps.mpc.regions import Regions
+from fabriqp.apps.mpc.plants.regions import Regions
 
 
 @pytest.mark.parametrize("free", [False, True])

@@ -12,7 +12,7 @@ from fabriqp.options import Keywords
 
 if TYPE_CHECKING:
     from fabriqp.apps.mpc import ClosedLoop, Scenario
-    from fabriqp.apps.mpc.names import Names
+    from fabriqp.apps.mpc.signals.names import Names
 
 HELP = "simulate hybrid model predictive control of a plant"
 EXAMPLE_NAMES = ("bemporad-morari", "cartpole", "power-converter", "hybrid-vehicle")
@@ -77,7 +77,7 @@ def _with_tables(scenario: "Scenario", arguments: argparse.Namespace) -> "Scenar
     paths = common.given(arguments, "reference", "disturbance")
     if not paths:
         return scenario
-    from fabriqp.apps.mpc.recordings import read_signals
+    from fabriqp.apps.mpc.experiments.recordings import read_signals
 
     tables = {name: common.open_table(path, arguments) for name, path in paths.items()}
     signals: dict[str, Any] = read_signals(tables, scenario.model)

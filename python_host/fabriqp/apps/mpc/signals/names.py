@@ -3,15 +3,18 @@
 import difflib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fabriqp.apps.checks import count, limits, vector
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
 Labels = tuple[str, ...]
+#: One value for each signal of a kind, in order or by name.
+Values: TypeAlias = ArrayLike | Mapping[str, Any]
 
 
 @dataclass(frozen=True)

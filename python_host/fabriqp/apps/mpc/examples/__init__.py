@@ -6,11 +6,11 @@ import numpy as np
 import scipy.linalg
 
 from fabriqp.apps.checks import count
-from fabriqp.apps.mpc.converter import power_converter
-from fabriqp.apps.mpc.cost import Cost
-from fabriqp.apps.mpc.mld import MLD
-from fabriqp.apps.mpc.pwa import PWA, Mode
-from fabriqp.apps.mpc.simulation import Scenario
+from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.examples.converter import power_converter
+from fabriqp.apps.mpc.experiments.simulation import Scenario
+from fabriqp.apps.mpc.plants.mld import MLD
+from fabriqp.apps.mpc.plants.pwa import PWA, Mode
 from fabriqp.support.arrays import Floats
 
 __all__ = ["EXAMPLES", "bemporad_morari", "cartpole", "hybrid_vehicle", "power_converter"]

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from fabriqp.apps.mpc.affine import Affine, Symbol, as_rows, symbols
-from fabriqp.apps.mpc.language import Reader, parse, quoting, spelling
-from fabriqp.apps.mpc.leeway import Leeway
-from fabriqp.apps.mpc.logic import Logic
-from fabriqp.apps.mpc.mld import MLD
-from fabriqp.apps.mpc.names import in_order, named_limits, whole_inputs
-from fabriqp.apps.mpc.plant import Plant, Values
-from fabriqp.apps.mpc.sampling import checked_sample_time
+from fabriqp.apps.mpc.formulas.affine import Affine, Symbol, as_rows, symbols
+from fabriqp.apps.mpc.formulas.language import Reader, parse, quoting, spelling
+from fabriqp.apps.mpc.formulas.leeway import Leeway
+from fabriqp.apps.mpc.formulas.logic import Logic
+from fabriqp.apps.mpc.plants.mld import MLD
+from fabriqp.apps.mpc.plants.plant import Plant, Values
+from fabriqp.apps.mpc.plants.sampling import checked_sample_time
+from fabriqp.apps.mpc.signals.names import in_order, named_limits, whole_inputs
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
@@ -32,7 +32,7 @@ class _Compiled:
     auxiliaries: list[Symbol]
 
 
-class Equations(Plant):
+class Equations(Plant[MLD]):
     """A plant given by formulas in named signals. They are linear but for switches: a binary times a
     signal, ``a if condition else b``, ``min``, ``max`` and ``abs``.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import fabriqp
-from fabriqp.apps.mpc.leeway import Leeway, spans
+from fabriqp.apps.mpc.formulas.leeway import Leeway, spans
 from fabriqp.support.arrays import Floats, Ints
 
 _TOUCH = 1e-6  # as a share of a row's range: the linear programs are no more exact

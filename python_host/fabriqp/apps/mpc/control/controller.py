@@ -13,15 +13,15 @@ import numpy as np
 
 import fabriqp
 from fabriqp.apps.checks import count, matrix, positive
-from fabriqp.apps.mpc.condensed import PLANNING, Condensed, Restrictions
-from fabriqp.apps.mpc.constraints import Rules
-from fabriqp.apps.mpc.cost import Cost
-from fabriqp.apps.mpc.mld import MLD
-from fabriqp.apps.mpc.names import in_order, named_vector
-from fabriqp.apps.mpc.plant import Bounds, Plant, Values
-from fabriqp.apps.mpc.review import Review
-from fabriqp.apps.mpc.sampling import is_system
-from fabriqp.apps.mpc.schedule import held, sampled
+from fabriqp.apps.mpc.control.condensed import PLANNING, Condensed, Restrictions
+from fabriqp.apps.mpc.control.constraints import Rules
+from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.control.review import Review
+from fabriqp.apps.mpc.plants.mld import MLD
+from fabriqp.apps.mpc.plants.plant import Bounds, Plant, Values
+from fabriqp.apps.mpc.plants.sampling import is_system
+from fabriqp.apps.mpc.signals.names import in_order, named_vector
+from fabriqp.apps.mpc.signals.schedule import held, sampled
 from fabriqp.compiled.stopwatch import clock
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats

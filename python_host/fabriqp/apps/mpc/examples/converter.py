@@ -8,9 +8,9 @@ and Boyd, "Embedded mixed-integer quadratic optimization using the OSQP solver",
 import numpy as np
 import scipy.linalg
 
-from fabriqp.apps.mpc.cost import Cost
-from fabriqp.apps.mpc.mld import MLD
-from fabriqp.apps.mpc.simulation import Scenario
+from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.experiments.simulation import Scenario
+from fabriqp.apps.mpc.plants.mld import MLD
 from fabriqp.support.arrays import Floats
 
 SAMPLE_SECONDS = 25e-6

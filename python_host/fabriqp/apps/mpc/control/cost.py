@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fabriqp.apps.checks import matrix, numbers, vector
-from fabriqp.apps.mpc.names import Names, in_order
-from fabriqp.apps.mpc.plant import Matrix, Values
+from fabriqp.apps.mpc.plants.plant import Matrix, Values
+from fabriqp.apps.mpc.signals.names import Names, in_order
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 

@@ -8,12 +8,12 @@ import numpy as np
 
 import fabriqp
 from fabriqp.apps.checks import positive, vector
-from fabriqp.apps.mpc.constraints import Rules, StageRules
-from fabriqp.apps.mpc.cost import Cost
-from fabriqp.apps.mpc.leeway import Leeway, widths
-from fabriqp.apps.mpc.mld import MLD
-from fabriqp.apps.mpc.names import named_limits
-from fabriqp.apps.mpc.plant import Bounds, Plant
+from fabriqp.apps.mpc.control.constraints import Rules, StageRules
+from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.formulas.leeway import Leeway, widths
+from fabriqp.apps.mpc.plants.mld import MLD
+from fabriqp.apps.mpc.plants.plant import Bounds, Plant
+from fabriqp.apps.mpc.signals.names import named_limits
 from fabriqp.support.arrays import Floats, check_size
 
 #: A clearance just over the split keeps a plan on the right side of the border itself, whatever the rounding.

@@ -5,28 +5,25 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from numpy.typing import ArrayLike
 
 from fabriqp.apps.checks import Limits, limits
-from fabriqp.apps.mpc.leeway import Leeway
-from fabriqp.apps.mpc.names import Names, labels, named_vector
+from fabriqp.apps.mpc.formulas.leeway import Leeway
+from fabriqp.apps.mpc.signals.names import Names, Values, labels, named_vector
 from fabriqp.support.arrays import Floats
-
-if TYPE_CHECKING:
-    from fabriqp.apps.mpc.mld import MLD
 
 #: A matrix or vector, or None for zero.
 Matrix: TypeAlias = ArrayLike | None
-#: One value for each signal of a kind, in order or by name.
-Values: TypeAlias = ArrayLike | Mapping[str, Any]
 #: A pair (lower, upper), or a mapping from names to such pairs.
 Bounds: TypeAlias = Limits | Mapping[str, Any] | None
 Words: TypeAlias = Sequence[str] | None
+#: The class of MLD forms, which is itself a plant and so cannot be named here.
+Form = TypeVar("Form", bound="Plant")
 
 
-class Plant(ABC):
+class Plant(ABC, Generic[Form]):
     """The base of :class:`MLD`, :class:`PWA` and :class:`Equations`.
 
     Attributes
@@ -45,6 +42,8 @@ class Plant(ABC):
     # What follows has defaults in the class because older pickles lack it.
     disturbances: int = 0
     sample_time: float | None = None
+    #: The model that ``to_mld`` made this one from, if any.
+    origin: Plant | None = None
 
     @cached_property
     def names(self) -> Names:
@@ -61,10 +60,10 @@ class Plant(ABC):
         """The next state and the output."""
 
     @abstractmethod
-    def formulate(self, leeway: Leeway) -> MLD:
+    def formulate(self, leeway: Leeway) -> Form:
         """The MLD form for one step of a plan. Its variables are the same for every leeway."""
 
-    def to_mld(self) -> MLD:
+    def to_mld(self) -> Form:
         """The same plant as an MLD model, with every big-M value computed from the bounds."""
         mld = self.formulate(Leeway())
         if mld is not self:

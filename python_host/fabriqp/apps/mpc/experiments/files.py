@@ -7,15 +7,15 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, TypeVar
 
-from fabriqp.apps.mpc.constraints import Polytope
-from fabriqp.apps.mpc.cost import Cost
-from fabriqp.apps.mpc.equations import Equations
-from fabriqp.apps.mpc.mld import MLD
-from fabriqp.apps.mpc.names import hint
-from fabriqp.apps.mpc.plant import Plant
-from fabriqp.apps.mpc.pwa import PWA, Mode
-from fabriqp.apps.mpc.schedule import Schedule
-from fabriqp.apps.mpc.simulation import Scenario
+from fabriqp.apps.mpc.control.constraints import Polytope
+from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.experiments.simulation import Scenario
+from fabriqp.apps.mpc.plants.equations import Equations
+from fabriqp.apps.mpc.plants.mld import MLD
+from fabriqp.apps.mpc.plants.plant import Plant
+from fabriqp.apps.mpc.plants.pwa import PWA, Mode
+from fabriqp.apps.mpc.signals.names import hint
+from fabriqp.apps.mpc.signals.schedule import Schedule
 from fabriqp.errors import ProblemError
 from fabriqp.formats import files
 

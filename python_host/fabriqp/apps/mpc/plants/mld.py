@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 
 import fabriqp
 from fabriqp.apps.checks import limits, matrix, numbers, vector
-from fabriqp.apps.mpc.leeway import Leeway
-from fabriqp.apps.mpc.names import named_limits, whole_inputs
-from fabriqp.apps.mpc.plant import Bounds, Matrix, Plant, Values, Words
-from fabriqp.apps.mpc.sampling import checked_sample_time, hold, read_system
+from fabriqp.apps.mpc.formulas.leeway import Leeway
+from fabriqp.apps.mpc.plants.plant import Bounds, Matrix, Plant, Values, Words
+from fabriqp.apps.mpc.plants.sampling import checked_sample_time, hold, read_system
+from fabriqp.apps.mpc.signals.names import named_limits, whole_inputs
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
 _TOLERANCE = 1e-6
 
 
-class MLD(Plant):
+class MLD(Plant["MLD"]):
     """A hybrid plant, in the notation of HYSDEL and the Hybrid Toolbox::
 
         x+ = A x + B1 u + B2 d + B3 z + B5 + Bw w
@@ -46,8 +46,6 @@ class MLD(Plant):
         What the signals are called in bounds, costs, constraints, tables and generated code.
     """
 
-    #: The model that ``to_mld`` made this one from, if any.
-    origin: Plant | None = None
     #: Further names that constraints may use, each for a row that acts on (x, u, d, z, w, 1).
     definitions: Mapping[str, Floats] = MappingProxyType({})
 

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fabriqp.apps.checks import matrix, numbers, vector
-from fabriqp.apps.mpc.names import Labels, in_order
-from fabriqp.apps.mpc.plant import Values
+from fabriqp.apps.mpc.signals.names import Labels, Values, in_order
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 import fabriqp
 from fabriqp.apps.checks import count, vector
-from fabriqp.apps.mpc.constraints import Rules
-from fabriqp.apps.mpc.controller import RECOVERY, Controller, Decision
-from fabriqp.apps.mpc.cost import Cost
-from fabriqp.apps.mpc.names import Names, named_vector
-from fabriqp.apps.mpc.plant import Bounds, Plant, Values
-from fabriqp.apps.mpc.schedule import Signal, sampled
+from fabriqp.apps.mpc.control.constraints import Rules
+from fabriqp.apps.mpc.control.controller import RECOVERY, Controller, Decision
+from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.plants.plant import Bounds, Plant, Values
+from fabriqp.apps.mpc.signals.names import Names, named_vector
+from fabriqp.apps.mpc.signals.schedule import Signal, sampled
 from fabriqp.apps.progress import Progress, counted
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from fabriqp.apps.mpc.affine import (
+from fabriqp.apps.mpc.formulas.affine import (
     Affine,
     Condition,
     Every,
@@ -16,7 +16,7 @@ from fabriqp.apps.mpc.affine import (
     leaves,
     opposite,
 )
-from fabriqp.apps.mpc.leeway import Leeway
+from fabriqp.apps.mpc.formulas.leeway import Leeway
 from fabriqp.support.arrays import check_size
 
 Point = Mapping[Symbol, float]

@@ -11,13 +11,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fabriqp.apps.checks import matrix, numbers, positive
-from fabriqp.apps.mpc.affine import Affine, Condition, Every, Inequality, Symbol, as_rows, leaves, symbols
-from fabriqp.apps.mpc.language import Reader, Soft, names_in, parse, quoting, softened, spelling
-from fabriqp.apps.mpc.leeway import Leeway
-from fabriqp.apps.mpc.logic import Logic
-from fabriqp.apps.mpc.mld import MLD
-from fabriqp.apps.mpc.names import numbered
-from fabriqp.apps.mpc.plant import Matrix
+from fabriqp.apps.mpc.formulas.affine import (
+    Affine,
+    Condition,
+    Every,
+    Inequality,
+    Symbol,
+    as_rows,
+    leaves,
+    symbols,
+)
+from fabriqp.apps.mpc.formulas.language import Reader, Soft, names_in, parse, quoting, softened, spelling
+from fabriqp.apps.mpc.formulas.leeway import Leeway
+from fabriqp.apps.mpc.formulas.logic import Logic
+from fabriqp.apps.mpc.plants.mld import MLD
+from fabriqp.apps.mpc.plants.plant import Matrix
+from fabriqp.apps.mpc.signals.names import numbered
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fabriqp.apps.mpc.advice import warn
-from fabriqp.apps.mpc.names import Labels
-from fabriqp.apps.mpc.plant import Plant
-from fabriqp.apps.mpc.schedule import Schedule
+from fabriqp.apps.mpc.plants.plant import Plant
+from fabriqp.apps.mpc.signals.advice import warn
+from fabriqp.apps.mpc.signals.names import Labels
+from fabriqp.apps.mpc.signals.schedule import Schedule
 from fabriqp.apps.tables import Table, cells, counters
 from fabriqp.apps.tables.names import bare_name
 from fabriqp.errors import ProblemError

@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parents[2]) + os.sep
+_PACKAGE = str(Path(__file__).parents[3]) + os.sep
 
 
 class DesignWarning(UserWarning):

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fabriqp.apps.checks import matrix, numbers, vector
-from fabriqp.apps.mpc.advice import warn
-from fabriqp.apps.mpc.leeway import Leeway
-from fabriqp.apps.mpc.mld import MLD
-from fabriqp.apps.mpc.names import named_limits, whole_inputs
-from fabriqp.apps.mpc.plant import Bounds, Matrix, Plant, Values, Words
-from fabriqp.apps.mpc.regions import Regions, largest_terms
-from fabriqp.apps.mpc.sampling import checked_sample_time, hold, read_system
+from fabriqp.apps.mpc.formulas.leeway import Leeway
+from fabriqp.apps.mpc.plants.mld import MLD
+from fabriqp.apps.mpc.plants.plant import Bounds, Matrix, Plant, Values, Words
+from fabriqp.apps.mpc.plants.regions import Regions, largest_terms
+from fabriqp.apps.mpc.plants.sampling import checked_sample_time, hold, read_system
+from fabriqp.apps.mpc.signals.advice import warn
+from fabriqp.apps.mpc.signals.names import named_limits, whole_inputs
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
@@ -63,7 +63,7 @@ class Mode:
         return cls(A, gain @ s.B, f, s.C, s.D, Bw=gain @ s.Bw, Dw=s.Dw, **rest)
 
 
-class PWA(Plant):
+class PWA(Plant[MLD]):
     """A plant that follows the mode whose region holds its state, input and disturbance.
 
     A border at which the plant jumps belongs to the side of the first mode that lies along it.

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fabriqp.apps.mpc.leeway import Leeway, spans
+from fabriqp.apps.mpc.formulas.leeway import Leeway, spans
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 

@@ -11,7 +11,7 @@ from functools import reduce
 from itertools import pairwise
 from typing import Any
 
-from fabriqp.apps.mpc.affine import (
+from fabriqp.apps.mpc.formulas.affine import (
     Affine,
     Condition,
     Every,
@@ -23,8 +23,8 @@ from fabriqp.apps.mpc.affine import (
     opposite,
     some,
 )
-from fabriqp.apps.mpc.logic import Logic
-from fabriqp.apps.mpc.names import hint
+from fabriqp.apps.mpc.formulas.logic import Logic
+from fabriqp.apps.mpc.signals.names import hint
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import INFINITY
 

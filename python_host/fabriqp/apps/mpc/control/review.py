@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from fabriqp.apps.mpc.advice import warn
-from fabriqp.apps.mpc.condensed import Condensed
+from fabriqp.apps.mpc.control.condensed import Condensed
+from fabriqp.apps.mpc.signals.advice import warn
 from fabriqp.support.arrays import Floats
 
 

@@ -1,0 +1,1 @@
+"""Closed-loop experiments, and the files that describe them."""

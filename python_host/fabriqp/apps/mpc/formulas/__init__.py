@@ -1,0 +1,1 @@
+"""Formulas and rules: from text to linear rows."""

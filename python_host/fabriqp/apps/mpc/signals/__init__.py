@@ -1,0 +1,1 @@
+"""Signals by name and over time, and warnings about them."""
