@@ -25,6 +25,10 @@ OnInterrupt = Literal["return", "raise"]
 ProgressCallback = Callable[..., object]
 
 
+class DefaultGap(float):
+    """An ``abs_gap`` that the caller did not choose. It stays so when it is passed on to another solver."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The keywords that :func:`fabriqp.solve` and :class:`fabriqp.Solver` take.
@@ -49,7 +53,8 @@ class Options:
         A ``concurrent.futures`` executor whose workers search subtrees for ``auto`` or ``nnls``. It is given
         one job for each of its workers at a time, or ``threads`` jobs if that is above 1.
     rel_gap, abs_gap:
-        A point is optimal once no other can be better by more than the larger of these.
+        A point is optimal once no other can be better by more than the larger of these. Unless it is
+        given, ``abs_gap`` shrinks in proportion to a cost that is below 1 throughout.
     time_limit, node_limit:
         Limits on each solve, in seconds and in nodes.
     start:
@@ -83,7 +88,7 @@ class Options:
     threads: int = 1
     executor: Executor | None = None
     rel_gap: float = 1e-4
-    abs_gap: float = 1e-6
+    abs_gap: float = DefaultGap(1e-6)
     time_limit: float | None = None
     node_limit: int | None = None
     start: Any = None
@@ -101,6 +106,11 @@ class Options:
     def deadline(self, started: float) -> float:
         """When a solve that started then must end."""
         return inf if self.time_limit is None else started + self.time_limit
+
+    def abs_gap_for(self, cost_size: float) -> float:
+        """The absolute gap in force for a cost of this size."""
+        shrinks = isinstance(self.abs_gap, DefaultGap) and 0.0 < cost_size < 1.0
+        return float(self.abs_gap * cost_size if shrinks else self.abs_gap)
 
     def changed(self, keywords: Mapping[str, Any]) -> "Options":
         """A copy with these options, which are checked."""

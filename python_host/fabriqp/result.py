@@ -79,6 +79,8 @@ class Result:
         No feasible point is better than this, whatever the status.
     gap:
         ``|objective - bound| / |objective|``; 0 within ``abs_gap``, and infinite without a point.
+    abs_gap:
+        The absolute gap that was in force.
     duals:
         The multipliers, if the status is ``optimal`` and the problem has no integers or ``either`` rows.
     placement, reason:
@@ -93,5 +95,6 @@ class Result:
     message: str = ""
     placement: str = "host"
     reason: str = ""
+    abs_gap: float = field(default=0.0, repr=False)
     stats: Stats = field(default_factory=Stats, repr=False)
     duals: Duals | None = field(default=None, repr=False)

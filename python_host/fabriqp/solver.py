@@ -162,12 +162,13 @@ class Solver:
         bound = inf if status is Status.INFEASIBLE else -inf
         result = Result(status=status, x=None, objective=None, bound=bound, gap=inf, message=verdict.message)
         if search and status is not Status.INFEASIBLE:
+            result.abs_gap = search.options.abs_gap
             result.bound = -inf if status is Status.UNBOUNDED else search.bound()
             if (best := search.tree.best) < inf:
                 result.x = search.tree.best_z[: len(problem.c)].copy()
                 result.objective = 0.0 - best if problem.maximize else best
                 gap = best - result.bound
-                result.gap = 0.0 if gap <= search.options.abs_gap else gap / abs(best) if best else inf
+                result.gap = 0.0 if gap <= result.abs_gap else gap / abs(best) if best else inf
         if problem.maximize:
             result.bound = 0.0 - result.bound
         stats = result.stats

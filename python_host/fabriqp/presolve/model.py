@@ -67,6 +67,8 @@ class Model(Struct):
     shortfall: float
     #: The cost of an integral point is the constant plus a multiple of this, unless it is 0.
     cost_step: float
+    #: See `scaling.size_cost`.
+    cost_size: float
     #: Whether big-M coefficients were changed, which ties the rows to the present sides.
     tightened: int
 

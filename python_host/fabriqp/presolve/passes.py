@@ -90,6 +90,7 @@ def index(basis: Basis, cost: Cost, qp: QP) -> bool:
 
 @kernel
 def load(model: Model, basis: Basis, cost: Cost, qp: QP) -> bool:
+    scaling.size_cost(model)
     return reduction.load_vectors(model, basis, cost, qp)
 
 

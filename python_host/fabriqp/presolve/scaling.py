@@ -141,6 +141,16 @@ def size_rows(model: Model) -> None:
 
 
 @routine
+def size_cost(model: Model) -> None:
+    """The constant, or the most that a move of one variable costs: a typical one, or 1 within its bounds."""
+    model.cost_size = abs(model.constant)
+    for j in range(model.n):
+        least = 1.0 if model.hi[j] - model.lo[j] < inf else 0.0
+        move = min(max(model.width[j], least), model.implied_hi[j] - model.implied_lo[j])
+        model.cost_size = max(model.cost_size, (abs(model.c[j]) + 0.5 * abs(model.Q[j][j]) * move) * move)
+
+
+@routine
 def set_tolerances(model: Model) -> None:
     """A side's tolerance is small both in the caller's units and beside the terms of its row."""
     largest = model.scratch  # each integer's largest coefficient

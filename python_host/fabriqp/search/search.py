@@ -89,6 +89,7 @@ class Search:
 
     def begin(self, options: Options, started: float, second_opinion: SecondOpinion | None) -> None:
         tree = self.tree
+        options = options.changed({"abs_gap": options.abs_gap_for(tree.model.cost_size)})
         self.options, self.started, self._second_opinion = options, started, second_opinion
         self.deadline = options.deadline(started)
         self._next_progress = started + _PROGRESS_INTERVAL if options.progress else inf

@@ -28,7 +28,7 @@ def check_answer(problem: SparseProblem, result: Result, constant: float, option
     error = abs(objective - result.objective) + EPSILON * abs(constant)
     result.objective, sign = objective, problem.sign
     result.bound = sign * min(sign * result.bound, sign * objective)
-    gap = max(options.abs_gap, options.rel_gap * abs(objective))
+    gap = max(result.abs_gap, options.rel_gap * abs(objective))
     if error > max(_GAP_SHARE * gap, _COST_SHARE * (1 + abs(objective))):
         result.bound -= sign * 10 * error
         result.gap = abs((objective - result.bound) / objective) if objective else inf

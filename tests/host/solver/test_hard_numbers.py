@@ -91,12 +91,14 @@ def test_a_huge_m_needs_no_second_opinion_and_no_larger_tree(big, monkeypatch):
     assert huge.stats.nodes < 2 * usual.stats.nodes
 
 
-def portfolio(seed, decimals):
+def portfolio(seed, decimals, scale=1.0):
     rng, n = np.random.default_rng(seed), 10
     S, eye = np.cov(rng.normal(size=(5, n)).T * 0.2).round(decimals), np.eye(n)
     rows = {"A": np.r_[np.c_[eye, -eye], [[0] * n + [1] * n]], "u": [0] * n + [3], "G": [[1] * n + [0] * n]}
     c = np.pad(-rng.random(n) * 0.1, (0, n))
-    return Problem(np.pad(2 * S, (0, n)), c, **rows, g=[1], lb=0, ub=1, integer=range(n, 2 * n))
+    return Problem(
+        np.pad(2 * scale * S, (0, n)), scale * c, **rows, g=[1], lb=0, ub=1, integer=range(n, 2 * n)
+    )
 
 
 @pytest.mark.parametrize("decimals", [5, 6, 8, 10])
@@ -262,3 +264,13 @@ def test_rows_that_push_free_variables_ever_further_are_infeasible(engine, integ
         for Q in (None, np.eye(2)):
             problem = Problem(Q, [0, 0], A=A, u=[-first, 0, 0], integer=integer)
             assert solve(problem, engine=engine, node_limit=100).status == "infeasible"
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e-6, 1e-12])
+def test_the_default_gap_shrinks_with_a_small_cost(scale):
+    for seed in range(5):
+        problem, small = portfolio(seed, 17), portfolio(seed, 17, scale)
+        right, result = solve(problem, engine="nnls", rel_gap=1e-8), solve(small, engine="nnls")
+        assert result.status == "optimal" and 0 < result.abs_gap < 1e-3 * scale
+        assert result.objective == pytest.approx(scale * right.objective, rel=1e-4, abs=0)
+        assert solve(small, engine="nnls", abs_gap=1e-6).abs_gap == 1e-6

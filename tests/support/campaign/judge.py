@@ -47,7 +47,13 @@ def fault(case, result, options):
     if abs(cost - result.objective) > 1e-8 * (1 + abs(cost)):
         return f"x costs {cost}, not {result.objective}"
     gap = result.objective - result.bound
-    reported = 0.0 if gap <= options.abs_gap else gap / abs(result.objective) if result.objective else inf
+    reported = (
+        0.0
+        if gap <= min(result.abs_gap, options.abs_gap)
+        else gap / abs(result.objective)
+        if result.objective
+        else inf
+    )
     if gap < 0 or result.gap != reported or (result.status == "optimal" and reported > options.rel_gap):
         return f"{result.status} at {result.objective} with the bound {result.bound} and the gap {result.gap}"
     return None
