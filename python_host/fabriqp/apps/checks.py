@@ -27,11 +27,16 @@ def numbers(name: str, value: Any, *, gaps: bool = False, infinite: bool = False
     return array
 
 
-def vector(name: str, value: Any, size: int, *, default: float = 0.0, infinite: bool = False) -> Floats:
-    """A vector of ``size`` entries. A scalar fills it, and so does ``default`` for None."""
+def vector(
+    name: str, value: Any, size: int, *, default: float = 0.0, infinite: bool = False, gaps: bool = False
+) -> Floats:
+    """A vector of ``size`` entries. A scalar fills it, and so does ``default`` for None.
+
+    ``gaps`` admits all that a failed sensor may give: NaN and infinities.
+    """
     if value is None:
         return np.full(size, default)
-    array = numbers(name, value, infinite=infinite)
+    array = numbers(name, value, gaps=gaps, infinite=infinite or gaps)
     if array.ndim == 0:
         return np.full(size, float(array))
     if array.size != size or sum(length > 1 for length in array.shape) > 1:
@@ -39,11 +44,11 @@ def vector(name: str, value: Any, size: int, *, default: float = 0.0, infinite: 
     return array.ravel()
 
 
-def matrix(name: str, value: Any, rows: int | None, columns: int | None) -> Floats:
+def matrix(name: str, value: Any, rows: int | None, columns: int | None, *, gaps: bool = False) -> Floats:
     """A matrix, zero for None. A size of None is free. A flat list may stand for one row or column."""
     if value is None:
         return np.zeros((rows or 0, columns or 0))
-    array = numbers(name, value)
+    array = numbers(name, value, gaps=gaps, infinite=gaps)
     if array.size == 0 and not (rows and columns):
         return np.zeros((rows or 0, columns or 0))
     if array.ndim < 2:

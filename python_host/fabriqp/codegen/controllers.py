@@ -36,7 +36,11 @@ def controller_program(
     if controller.options.time_limit is not None:
         warn("generated C has no clock, so the time budget has no effect. Limit its nodes instead")
     twin = controller.twin(precision.leeway.resolution)
-    m, usual = twin.model, twin.miqp.variant(leeway=precision.leeway)
+    m, usual = twin.model, twin.miqp.variant(leeway=precision.leeway, tolerated=np.inf)
+    at = usual.stages.layout
+    plain = len(usual.places) == at.decisions and usual.lasting == twin.horizon
+    if twin.filter or at.marks.size or usual.products.any() or not plain:
+        raise ProblemError("generated C has no prices, observer, blocking or remembered conditions")
     miqps = [usual, usual.variant(recovering=True)] if usual.reach else [usual]
     factors.check_size(miqps[-1].variables)
     rows = twin.horizon if preview else 1

@@ -273,7 +273,7 @@ def test_the_examples_in_the_manual_do_what_they_say():
     text, names = (EXAMPLES.parents[1] / "docs/apps/plants.md").read_text(encoding="utf-8"), {}
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(code, names)
-    assert names["tank"].step({"level": 9}, {"pump": 1, "valve": 0}, 0)[0] == pytest.approx(9.7)
+    assert names["tank"].step({"level": 9}, {"pump": 1, "valve": 0}, 0)[0] == pytest.approx(9.07)
     assert names["motor"].step([0, 0], 1, 0)[0][1] == pytest.approx((1 - np.exp(-0.2)) * 5 / 2)
 
 
@@ -296,7 +296,7 @@ def formula(text, **changes):
         (lambda: formula("x if u >= 1 else 0"), "x needs an upper bound"),
         (lambda: formula("open('file')"), "is no function"),
         (lambda: formula("x.real"), "has no meaning"),
-        (lambda: formula("previous(u)"), "only a controller's constraints"),
+        (lambda: formula("previous(x)"), "can recall only inputs"),
         (lambda: formula("-" * 4000 + "x"), "nested too deeply|not a formula"),
         (lambda: formula("x", inputs={"x": (0, 1)}), "given twice"),
         (lambda: formula("x", inputs={"lambda": (0, 1)}), "cannot stand in a formula"),
@@ -312,7 +312,7 @@ def formula(text, **changes):
         (lambda: integrator(terminal_set="u <= 1"), "only states"),
         (lambda: integrator(Cost(output={"y": 1})), "unknown name 'y'"),
         (lambda: MLD(1, 1, state_names=["a", "b"]), "must hold 1 different names"),
-        (lambda: MLD.from_system(scipy.signal.lti([1], [1, 1]), 1), "to_ss"),
+        (lambda: MLD.from_system([[1]], 1), "expected a linear system"),
         (lambda: MLD.from_system(scipy.signal.dlti(1, 1, 1, 0, dt=2), 1), "sampled at 2"),
         (lambda: Controller(scipy.signal.lti(A, B, C, D), Cost(), 2), "continuous time"),
     ],

@@ -5,8 +5,10 @@ from typing import Any
 from fabriqp import moved
 from fabriqp.apps.mpc import examples
 from fabriqp.apps.mpc.control.constraints import Polytope
-from fabriqp.apps.mpc.control.controller import Controller, Decision, Plan, Source
+from fabriqp.apps.mpc.control.controller import Controller
 from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.control.decisions import Decision, Plan, Source
+from fabriqp.apps.mpc.control.observer import Observer
 from fabriqp.apps.mpc.experiments.files import read_scenario
 from fabriqp.apps.mpc.experiments.simulation import ClosedLoop, Scenario
 from fabriqp.apps.mpc.plants.equations import Equations
@@ -25,6 +27,7 @@ __all__ = [
     "DesignWarning",
     "Equations",
     "Mode",
+    "Observer",
     "Plan",
     "Polytope",
     "Scenario",

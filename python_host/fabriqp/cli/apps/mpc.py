@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         _print(summary, loop)
     if arguments.csv:
-        _write_csv(arguments.csv, loop, scenario.model.names)
+        _write_csv(arguments.csv, loop, loop.names or scenario.model.names)
     if arguments.plot:
         from fabriqp.apps import plots
 
@@ -100,9 +100,10 @@ def _summary(scenario: "Scenario", loop: "ClosedLoop") -> dict[str, Any]:
     return {
         "steps": len(loop.steps),
         "stopped": loop.stopped,
+        "conflict": loop.conflict and dict(zip(("step", "rules"), loop.conflict, strict=True)),
         "horizon": scenario.horizon,
         "sample_time": loop.sample_time,
-        "names": vars(scenario.model.names),
+        "names": vars(loop.names),
         "variables": len(problem.c),
         "integers": len(problem.integer),
         "rows": len(problem.A),
@@ -126,6 +127,7 @@ def _print(summary: dict[str, Any], loop: "ClosedLoop") -> None:
         ),
         "steps": f"{summary['steps']}: {sources}" if sources else 0,
         "stopped": loop.stopped,
+        "first conflict": loop.conflict and f"at step {loop.conflict[0]}: {'; '.join(loop.conflict[1])}",
         "late steps": summary["late_steps"] or None,
         "first plan's cost": next(iter(_costs(loop)), None),
         "rms of y - r": errors if loop.reference.any() else None,
@@ -141,15 +143,27 @@ def _write_csv(path: str, loop: "ClosedLoop", names: "Names") -> None:
     from fabriqp.apps.tables import write_table
 
     steps = range(len(loop.steps))
-    columns: list[tuple[str, Any]] = [("step", steps)]
+    first: list[tuple[str, Any]] = [("step", steps)]
     if loop.sample_time:
-        columns.append(("time", [round(k * loop.sample_time, 12) for k in steps]))
-    columns += zip(names.states + names.inputs, [*loop.states[:-1].T, *loop.inputs.T], strict=True)
+        first.append(("time", [round(k * loop.sample_time, 12) for k in steps]))
+    signals = list(zip(names.states + names.inputs, [*loop.states[:-1].T, *loop.inputs.T], strict=True))
     # An output that has a state's or an input's name is that signal, and is written once.
     taken = names.states + names.inputs
-    columns += [pair for pair in zip(names.outputs, loop.outputs.T, strict=True) if pair[0] not in taken]
-    for i, (name, values) in enumerate(zip(names.outputs, loop.reference.T, strict=True), 1):
-        columns.append((f"r{i}" if name == f"y{i}" else f"{name} reference", values))
-    write_table(
-        path, [*columns, ("cost", _costs(loop)), ("source", [step.source.value for step in loop.steps])]
-    )
+    signals += [pair for pair in zip(names.outputs, loop.outputs.T, strict=True) if pair[0] not in taken]
+    last: list[tuple[str, Any]] = [
+        (f"r{i}" if name == f"y{i}" else f"{name} reference", values)
+        for i, (name, values) in enumerate(zip(names.outputs, loop.reference.T, strict=True), 1)
+    ]
+    last += [("cost", _costs(loop)), ("source", [step.source.value for step in loop.steps])]
+    used: set[str] = set()
+
+    def distinct(name: str, kind: str) -> str:
+        while name in used:
+            name += f" ({kind})"
+        used.add(name)
+        return name
+
+    # A signal keeps its name, and any other column that would have the same gives way.
+    own = [(distinct(name, "input"), values) for name, values in signals]
+    before, after = ([(distinct(name, "run"), values) for name, values in part] for part in (first, last))
+    write_table(path, before + own + after)

@@ -3,110 +3,80 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from enum import StrEnum
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 import fabriqp
-from fabriqp.apps.checks import count, matrix, positive
-from fabriqp.apps.mpc.control.condensed import PLANNING, Condensed, Restrictions
-from fabriqp.apps.mpc.control.constraints import Rules
+from fabriqp.apps.checks import count, matrix, positive, vector
+from fabriqp.apps.mpc.control.condensed import PLANNING, Condensed
+from fabriqp.apps.mpc.control.conflicts import conflict
+from fabriqp.apps.mpc.control.constraints import Restrictions, Rules
 from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.control.decisions import Decision, Plan, Source
+from fabriqp.apps.mpc.control.guard import Guard, guards
+from fabriqp.apps.mpc.control.observer import Filter, Observer
+from fabriqp.apps.mpc.control.planner import Planner
 from fabriqp.apps.mpc.control.review import Review
+from fabriqp.apps.mpc.control.rules import names_a_switch
 from fabriqp.apps.mpc.plants.mld import MLD
-from fabriqp.apps.mpc.plants.plant import Bounds, Plant, Values
+from fabriqp.apps.mpc.plants.plant import Bounds, Plant
 from fabriqp.apps.mpc.plants.sampling import is_system
-from fabriqp.apps.mpc.signals.names import in_order, named_vector
-from fabriqp.apps.mpc.signals.schedule import held, sampled
+from fabriqp.apps.mpc.signals.names import Values, in_order, named_vector
+from fabriqp.apps.mpc.signals.schedule import Signal, held, sampled
 from fabriqp.compiled.stopwatch import clock
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
 __all__ = ["RECOVERY", "Controller", "Decision", "Plan", "Source", "as_plant", "held"]
 
-#: By how many of their widths a state may by default leave its bounds, and still be steered back.
+#: By how many of their widths a state may by default leave its bounds, and still be planned for as it is.
 RECOVERY = 3.0
-
-
-class Source(StrEnum):
-    """Where an input came from, in order of preference."""
-
-    OPTIMAL = "optimal"  #: a new plan, proven optimal
-    FEASIBLE = "feasible"  #: a new plan from a heuristic, or the best one when time ran out
-    RECOVERY = "recovery"  #: no plan meets the limits on states and outputs, and this one misses them least
-    PREVIOUS_PLAN = "previous_plan"  #: the next input of the last plan
-    SAFE_INPUT = "safe_input"  #: no plan is left
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A predicted trajectory, one row a step. ``states`` has one more row than the others."""
-
-    inputs: Floats
-    binaries: Floats
-    auxiliaries: Floats
-    states: Floats
-    outputs: Floats
-    cost: float
-
-
-@dataclass(frozen=True)
-class Decision:
-    """One step of a controller.
-
-    Attributes
-    ----------
-    input
-        What to apply now.
-    plan, age
-        The plan that the input is taken from, if any, and how many steps ago it was made.
-    result
-        The solver's answer, or None if the step did not solve.
-    seconds, late
-        The wall time of the step, and whether the time budget ran out.
-    """
-
-    input: Floats
-    source: Source
-    plan: Plan | None
-    age: int
-    result: fabriqp.Result | None
-    seconds: float
-    late: bool
+#: A reading of this size comes from a sensor that has failed, as NaN does.
+_IMPLAUSIBLE = 1e15
 
 
 class Controller:
     """Hybrid MPC. The MIQP is built and factored once, and each step changes only its vectors.
 
-    A step always returns an input: see :class:`Source`. Use it as a context manager to release
-    the engine's link.
+    A step returns an input whatever the values that it is given: see :class:`Source`. Use it as a context
+    manager to release the engine's link.
 
     Parameters
     ----------
     model
-        An :class:`Equations`, :class:`PWA` or :class:`MLD`, or a discrete-time state-space object.
+        An :class:`Equations`, :class:`PWA` or :class:`MLD`, or a linear system in discrete time.
     output_bounds, terminal_bounds, input_change_bounds
         (lower, upper) limits of the outputs, of the last state, and of the change in the inputs from one
         step to the next. Each may be a mapping from names to such pairs.
     constraints, terminal_set
         Rules as text, such as ``"implies(low, speed <= 12)"``, and :class:`Polytope` objects. The
         constraints hold at every step of a plan, and the terminal set holds its last state.
+    control_horizon, blocking
+        The inputs may change only in the first ``control_horizon`` steps, and only at the start of a block.
+        ``blocking`` is the length of every block, or a list of lengths of which the last runs to the end.
+    integer_horizon
+        After so many steps, a plan's integers may take any value between their bounds.
+    observer
+        With an :class:`Observer`, :meth:`step` takes measurements in place of the state.
     initial_input
         The input before the first step, for whatever depends on earlier inputs. By default, the admissible
         input nearest to zero.
     recovery
-        By how many of their widths the states and outputs may leave their bounds and still be steered back.
+        By how many of their widths the states may leave their bounds, with the big-M values still right.
         With 0, there is no recovery.
     border_margin
         How far plans keep from each border at which the plant jumps, in the units of that border's row.
     time_budget
         Seconds after which a step stops searching. The solver finishes the batch of nodes it is in.
+        A set-up that takes longer goes on in the first steps, which fall back: see :meth:`finish_set_up`.
     safe_input
         The last resort: a vector or a function of the state, with the same default as ``initial_input``.
+        If one is given, it is also used for a state beyond ``recovery``, and a terminal set out of reach.
     warm_start
         Whether to start each search from the last plan's integers, shifted in time.
     engine, options
@@ -118,11 +88,15 @@ class Controller:
         The plant as it was given, and in MLD form.
     miqp, options
         The problem in terms of the state and the signals, and the solver's options.
+    filter, earlier
+        The observer's matrices if there is one, and what is remembered of the last steps, newest first.
     """
 
     _plan: Plan | None
     _planned: Floats
     _age: int
+    _estimate: Floats | None
+    _failed: Floats | None
 
     def __init__(
         self,
@@ -135,6 +109,10 @@ class Controller:
         input_change_bounds: Bounds = None,
         constraints: Rules | None = None,
         terminal_set: Rules | None = None,
+        control_horizon: int | None = None,
+        blocking: Sequence[int] | int | None = None,
+        integer_horizon: int | None = None,
+        observer: Observer | None = None,
         initial_input: Values | None = None,
         recovery: float = RECOVERY,
         border_margin: float = 0.0,
@@ -145,7 +123,12 @@ class Controller:
         **options: Any,
     ) -> None:
         self.plant = as_plant(model)
-        self.model = model if isinstance(model, MLD) else self.plant.to_mld()
+        numbered = cost.weighs_switches or names_a_switch(constraints, terminal_set, cost.formula)
+        planned = self.plant if numbered else self.plant.lean()
+        self.model = (
+            model if isinstance(model, MLD) and (numbered or not model.definitions) else planned.to_mld()
+        )
+        self.filter = None if observer is None else Filter(observer, self.plant, self.model)
         self.horizon = count("horizon", horizon)
         self._budget = None if time_budget is None else positive("time_budget", time_budget)
         if self._budget is not None:
@@ -159,13 +142,18 @@ class Controller:
             input_change_bounds=input_change_bounds,
             border_margin=border_margin,
             recovery=recovery,
+            control_horizon=control_horizon,
+            blocking=blocking,
+            integer_horizon=integer_horizon,
+            cautious=safe_input is not None,
+            offsets=self.filter.effects if self.filter else None,
         )
-        self.miqp = Condensed(self.plant, cost, self.horizon, output_bounds, terminal_bounds, restrictions)
-        self._review = Review(self.miqp)
+        self.miqp = Condensed(planned, cost, self.horizon, output_bounds, terminal_bounds, restrictions)
+        self._review = Review(self.miqp, bool(self.filter and self.filter.offsets))
         self._open(engine=engine, **options)
         if self._budget is not None:
-            self._solver.solve()  # so that no real step pays for loading the compiled code
-            _ = self._recovery
+            for planner in self._planners():
+                planner.set_up()
 
     def __enter__(self) -> Self:
         return self
@@ -175,14 +163,24 @@ class Controller:
 
     def close(self) -> None:
         """Release the engine."""
-        self._solver.close()
+        self._planner.solver.close()
         if recovery := vars(self).get("_recovery"):
-            recovery[0].close()
+            recovery.solver.close()
 
     def reset(self) -> None:
-        """Forget the last plan and the inputs so far."""
+        """Forget the last plan, the inputs so far and the observer's estimate."""
         self._forget_plan()
-        self._earlier = np.tile(self.initial_input, (self.miqp.memory, 1))
+        at_rest = np.r_[self.initial_input, self.miqp.stages.steered.marks_at_rest(self.initial_input)]
+        self.earlier = np.tile(at_rest, (self.miqp.memory, 1))
+        self._elapsed, self._estimate, self._failed = 0, None, None
+        self._ahead = self._signals(None, None)
+        self._disturbance = self._ahead[1][0]
+
+    def finish_set_up(self) -> None:
+        """Finish a set-up that the time budget cut short, however long that takes."""
+        for planner in self._planners():
+            if not planner.ready:
+                planner.set_up(time_limit=None)
 
     def twin(self, resolution: float) -> Controller:
         """A fresh controller of this design that acts as its generated C does, for checking that.
@@ -191,112 +189,175 @@ class Controller:
         """
         twin = copy.copy(self)
         vars(twin).pop("_recovery", None)
-        twin.miqp, twin._budget = self.miqp.variant(leeway=replace(PLANNING, resolution=resolution)), None
+        vars(twin).pop("_guards", None)
+        twin.miqp = self.miqp.variant(leeway=replace(PLANNING, resolution=resolution), last_row=False)
+        twin._budget = None
         if callable(self.safe_input):
             twin.safe_input = self._admissible("safe_input", None)
         twin._open(engine="nnls", rel_gap=self.options.rel_gap, abs_gap=self.options.abs_gap)
         return twin
 
-    def _open(self, **options: Any) -> None:
-        self.reset()
-        self._solver = fabriqp.Solver(self.problem(np.zeros(self.model.states)), **options)
-        self.options: fabriqp.Options = self._solver.options
-        # A board can be opened only once, and keeps the matrix of the usual problem.
-        self._recovery_options: dict[str, Any] = options | {"engine": "nnls", "start": None}
-
     def problem(
         self,
         state: Values,
-        reference: Values | None = None,
-        disturbance: Values | None = None,
+        reference: Signal = None,
+        disturbance: Signal = None,
         *,
         previous_input: Values | None = None,
     ) -> fabriqp.Problem:
-        """The MIQP that :meth:`step` would solve, on its own."""
-        signals = self._signals(state, reference, disturbance)
-        return self.miqp.problem(self.miqp.parameters(*signals, self._recall(previous_input)))
+        """The MIQP that :meth:`step` would solve, on its own. With an observer too, it takes the state."""
+        estimate = (self.filter.initial if self._estimate is None else self._estimate) if self.filter else []
+        x = np.r_[named_vector("state", state, self.model.names.states), estimate[self.model.states :]]
+        signals = self._signals(reference, disturbance, gaps=False)
+        return self.miqp.problem(self.miqp.parameters(x, *signals, self._recall(previous_input)))
 
     def step(
         self,
         state: Values,
-        reference: Values | None = None,
-        disturbance: Values | None = None,
+        reference: Signal = None,
+        disturbance: Signal = None,
         *,
         previous_input: Values | None = None,
     ) -> Decision:
-        """Plan from ``state`` and return the input to apply.
+        """Plan from ``state``, or from an observer's measurements, and return the input to apply.
 
         ``reference`` and ``disturbance`` have one row a step from now on. The last row is held. All may be
-        mappings from names. The controller assumes that its inputs were applied. If they were not, give
-        ``previous_input``: the last one, or several rows that end with it.
+        mappings from names. A formula's time counts from the first step. The controller assumes that its
+        inputs were applied. If not, give ``previous_input``: the last one, or rows that end with it.
         """
-        began, miqp = clock(), self.miqp
-        x, r, w = self._signals(state, reference, disturbance)
-        self._review.check(r, w, bool(np.any(w if w.size else np.asarray(disturbance))))
-        self._earlier = self._recall(previous_input)
-        parameters = miqp.parameters(x, r, w, self._earlier)
-        result = self._solve(self._solver, miqp, parameters)
+        began, signals = clock(), self._signals(reference, disturbance)
+        self._review.check_given(reference, disturbance)
+        x = self._begin(state, signals, self._recall(previous_input))
+        parameters = self.miqp.parameters(x, *self._ahead, self.earlier)
+        if np.isnan(parameters[self._felt]).any():
+            self._review.note_failed_reading()
+            return self._fall_back(x, None, began)
+        self._review.check(
+            *self._ahead, bool(np.any(signals[1] if signals[1].size else np.asarray(disturbance)))
+        )
+        planner, parameters = (
+            self._planner,
+            np.nan_to_num(parameters) if np.isnan(parameters).any() else parameters,
+        )
+        deadline = None if self._budget is None else began + self._budget
+        result = planner.solve(parameters, self._shifted_integers(self.miqp), deadline)
         source = Source.OPTIMAL if result.status == "optimal" else Source.FEASIBLE
-        if result.status == "infeasible" and self._recovery is not None:
-            solver, miqp = self._recovery
-            left = {} if self._budget is None else {"time_limit": max(began + self._budget - clock(), 0.0)}
-            if (second := self._solve(solver, miqp, parameters, **left)).x is not None:
-                result, source = second, Source.RECOVERY
+        self._failed = parameters if result.status == "infeasible" else None
+        if result.status == "infeasible" and (recovered := self._recover(parameters, deadline)):
+            (planner, parameters, result), source = recovered, Source.RECOVERY
         if result.x is None or result.objective is None:
-            return self._fall_back(state, result, began)
-        m = self.model
-        self._planned = result.x[: self.horizon * miqp.width]
-        steps, real = self._planned.reshape(self.horizon, -1), m.inputs + m.binaries
-        u, d, z = steps[:, : m.inputs], steps[:, m.inputs : real], steps[:, real : real + m.auxiliaries]
-        states, outputs = miqp.trajectory(result.x, parameters)
-        self._plan, self._age = Plan(u, d, z, states, outputs, result.objective), 0
-        return self._decide(u[0], source, result, began)
+            return self._fall_back(x, result, began)
+        if source is Source.OPTIMAL and not self._review.trusts(result, parameters):
+            source = Source.FEASIBLE
+        self._planned, self._age = result.x, 0
+        self._plan, marks = planner.miqp.plan(result.x, parameters, result.objective)
+        return self._decide(self._plan.inputs[0], marks[0], source, result, began)
 
     def coast(self, state: Values) -> Decision:
-        """Take the next input of the last plan without solving."""
-        return self._fall_back(state, None, clock())
+        """Take the next input of the last plan without planning again."""
+        return self._fall_back(self._begin(state, self._ahead, self.earlier), None, clock())
 
-    def _solve(
-        self, solver: fabriqp.Solver, miqp: Condensed, parameters: Floats, **options: Any
-    ) -> fabriqp.Result:
-        solver.update(**miqp.vectors(parameters))
-        result = solver.solve(start=self._shifted_integers(miqp), **options)
-        if result.status == "interrupted":
-            raise KeyboardInterrupt
-        return result
+    def check_signals(self, reference: Signal, disturbance: Signal) -> None:
+        """Warn of a signal that matters but is left out, as :meth:`step` does."""
+        self._review.check_given(reference, disturbance)
+
+    def conflict(self) -> list[str]:
+        """If the last step had no plan within its limits, rules and bounds that cannot all hold then.
+
+        None of them can be left out. This solves an MIQP for each rule, so call it outside the control loop.
+        """
+        return [] if self._failed is None else conflict(self.miqp, self._failed)
+
+    def _open(self, **options: Any) -> None:
+        self.reset()
+        self._planner, self._felt = Planner(self.miqp, **options), self.miqp.felt()
+        self.options: fabriqp.Options = self._planner.solver.options
+        # A board can be opened only once, and keeps the matrix of the usual problem.
+        self._recovery_options: dict[str, Any] = options | {"engine": "nnls", "start": None}
+
+    def _planners(self) -> list[Planner[Any]]:
+        return [self._planner, *filter(None, [self._recovery]), *(guard.planner for guard in self._guards)]
 
     @cached_property
-    def _recovery(self) -> tuple[fabriqp.Solver, Condensed] | None:
-        if not self.miqp.reach:
+    def _recovery(self) -> Planner[Condensed] | None:
+        with suppress(ProblemError):  # its slacks may take it past the solver's limits on size
+            if self.miqp.reach:
+                return Planner(self.miqp.variant(recovering=True), **self._recovery_options)
+        return None
+
+    @cached_property
+    def _guards(self) -> list[Guard]:
+        return guards(self.miqp)
+
+    def _recover(
+        self, parameters: Floats, deadline: float | None
+    ) -> tuple[Planner[Condensed], Floats, fabriqp.Result] | None:
+        if (planner := self._recovery) is None:
             return None
-        try:
-            miqp = self.miqp.variant(recovering=True)
-        except ProblemError:
-            return None  # its slacks would take it past the solver's limits on size
-        parameters = miqp.parameters(*self._signals(np.zeros(self.model.states), None, None))
-        return fabriqp.Solver(miqp.problem(parameters), **self._recovery_options), miqp
+        start, clipped = self._shifted_integers(planner.miqp), np.clip(parameters, *self.miqp.plausible())
+        for given in [parameters, *[clipped] * bool((clipped != parameters).any())]:
+            if (result := planner.solve(given, start, deadline)).x is not None:
+                return planner, given, result
+        return None
+
+    def _begin(self, given: Values, signals: tuple[Floats, Floats], earlier: Floats) -> Floats:
+        """Take in a step's readings, with NaN for each that cannot be right. Return the state and offsets."""
+        m, what = self.model, "the measurement" if self.filter else "state"
+        names = self.filter.measured if self.filter else m.names.states
+        x = vector(what, in_order(what, given, names), len(names), gaps=True)
+        x = _checked(x, () if self.filter else m.binary_states)
+        self.earlier, self._ahead = (
+            earlier,
+            (_checked(signals[0]), _checked(signals[1], m.binary_disturbances)),
+        )
+        if self.filter is None:
+            return x
+        before = (
+            None
+            if self._estimate is None
+            else self.filter.predict(self._estimate, self._disturbance, earlier)
+        )
+        self._disturbance = np.where(np.isnan(now := self._ahead[1][0]), self._disturbance, now)
+        self._estimate = self.filter.correct(before, x, self._disturbance, earlier)
+        return _checked(self._estimate.copy())
 
     def _forget_plan(self) -> None:
         self._plan, self._planned, self._age = None, np.zeros(0), 0
 
-    def _fall_back(self, state: Values, result: fabriqp.Result | None, began: float) -> Decision:
+    def _fall_back(self, x: Floats, result: fabriqp.Result | None, began: float) -> Decision:
         self._age += 1
-        if self._plan is not None and self._age < self.horizon:
-            return self._decide(self._plan.inputs[self._age], Source.PREVIOUS_PLAN, result, began)
-        self._forget_plan()
-        safe = self.safe_input
-        if callable(safe):
-            safe = self._admissible("safe_input", safe(named_vector("state", state, self.model.names.states)))
-        return self._decide(safe, Source.SAFE_INPUT, result, began)
+        if self._plan is not None and self._age < self.miqp.lasting:
+            wanted, source = self._plan.inputs[self._age], Source.PREVIOUS_PLAN
+        else:
+            self._forget_plan()
+            wanted, source = self._safe(x[: self.model.states]), Source.SAFE_INPUT
+        parameters = self.miqp.parameters(x, *self._ahead, self.earlier)
+        tries = [(guard, parameters) for guard in self._guards]
+        tries += [(guard, np.clip(parameters, *self.miqp.plausible())) for guard in self._guards[-1:]]
+        kept = next(filter(None, (guard.nearest(wanted, given) for guard, given in tries)), None)
+        u, marks = kept or (wanted, np.zeros(self.earlier.shape[1] - len(wanted)))
+        return self._decide(u, marks, source, result, began)
 
-    def _decide(self, u: Floats, source: Source, result: fabriqp.Result | None, began: float) -> Decision:
-        seconds = clock() - began
-        late = self._budget is not None and seconds > self._budget
+    def _safe(self, x: Floats) -> Floats:
+        if not callable(self.safe_input):
+            return self.safe_input
+        with suppress(*[ProblemError] * bool(np.isnan(x).any())):  # a function of NaN may have no value
+            return self._admissible("safe_input", self.safe_input(x))
+        return self._admissible("safe_input", None)
+
+    def _decide(
+        self, u: Floats, marks: Floats, source: Source, result: fabriqp.Result | None, began: float
+    ) -> Decision:
         # The solver meets bounds within its tolerance, and an actuator may want them exactly.
         u = np.clip(u, *self.model.input_bounds)
-        if len(self._earlier):
-            self._earlier = np.vstack([u, self._earlier[:-1]])
-        return Decision(u, source, self._plan, self._age, result, seconds, late)
+        if len(self.earlier):
+            self.earlier = np.vstack([np.concatenate([u, np.rint(marks)]), self.earlier[:-1]])
+        r, w = (np.concatenate([rows[1:], rows[-1:]]) for rows in self._ahead)
+        self._elapsed, self._ahead = self._elapsed + 1, (r, w)
+        estimate = () if self._estimate is None else np.split(self._estimate, [self.model.states])
+        seconds = clock() - began
+        late = self._budget is not None and seconds > self._budget
+        return Decision(u, source, self._plan, self._age, result, seconds, late, *estimate)
 
     def _admissible(self, name: str, given: Values | None) -> Floats:
         lower, upper = (side.copy() for side in self.model.input_bounds)
@@ -310,30 +371,49 @@ class Controller:
         return u
 
     def _shifted_integers(self, miqp: Condensed) -> Floats | None:
-        rest = self._planned[(self._age + 1) * miqp.width :]
-        if not self.warm_start or not len(rest) or not len(miqp.integer):
+        if not self.warm_start or self._plan is None or not len(miqp.integer):
             return None
-        start, known = np.full(miqp.variables, np.nan), miqp.integer[miqp.integer < len(rest)]
-        start[known] = rest[known]
-        return start
+        start, later = np.full(miqp.variables, np.nan), miqp.successors(self._age + 1)[miqp.integer]
+        start[miqp.integer] = np.where(later >= 0, self._planned[later], np.nan)
+        return start if (later >= 0).any() else None
 
     def _recall(self, previous_input: Values | None) -> Floats:
-        """The earlier inputs, newest first, with the newest replaced by those given."""
+        """What is remembered, with the newest inputs replaced by those given that have a value."""
         if previous_input is None:
-            return self._earlier
-        listed = in_order("previous_input", previous_input, self.model.names.inputs)
-        given = matrix("previous_input", listed, None, self.model.inputs)[::-1][: len(self._earlier)]
-        return np.vstack([given, self._earlier[len(given) :]])
-
-    def _signals(
-        self, state: Values, reference: Values | None, disturbance: Values | None
-    ) -> tuple[Floats, Floats, Floats]:
-        names, sample_time = self.model.names, self.model.sample_time
-        return (
-            named_vector("state", state, names.states),
-            sampled("reference", reference, self.horizon, names.outputs, sample_time),
-            sampled("disturbance", disturbance, self.horizon, names.disturbances, sample_time),
+            return self.earlier
+        earlier, listed = (
+            self.earlier.copy(),
+            in_order("previous_input", previous_input, self.model.names.inputs),
         )
+        given = _checked(
+            matrix("previous_input", listed, None, self.model.inputs, gaps=True)[::-1][: len(earlier)]
+        )
+        np.copyto(earlier[: len(given), : self.model.inputs], given, where=~np.isnan(given))
+        return earlier
+
+    def _signals(self, reference: Signal, disturbance: Signal, gaps: bool = True) -> tuple[Floats, Floats]:
+        names, sample_time, now = self.model.names, self.model.sample_time, self._elapsed
+        return (
+            sampled("reference", reference, self.horizon, names.outputs, sample_time, elapsed=now, gaps=gaps),
+            sampled(
+                "disturbance",
+                disturbance,
+                self.horizon + 1,
+                names.disturbances,
+                sample_time,
+                elapsed=now,
+                gaps=gaps,
+            ),
+        )
+
+
+def _checked(values: Floats, binary: Sequence[int] = ()) -> Floats:
+    """Readings, with NaN in place of each that cannot be right."""
+    values[~(np.abs(values) < _IMPLAUSIBLE)] = np.nan
+    for i in binary:
+        nearest = np.clip(np.rint(values[..., i]), 0, 1)
+        values[..., i] = np.where(np.abs(values[..., i] - nearest) < 1e-3, nearest, np.nan)
+    return values
 
 
 def as_plant(model: Any) -> Plant:
@@ -344,6 +424,6 @@ def as_plant(model: Any) -> Plant:
         raise ProblemError("the system is in continuous time: use MLD.from_system(system, sample_time)")
     if not is_system(model):
         raise ProblemError(
-            f"the model must be Equations, PWA, MLD or a state-space object, not {type(model).__name__}"
+            f"the model must be Equations, PWA, MLD or a linear system, not {type(model).__name__}"
         )
     return MLD.from_system(model)

@@ -22,13 +22,16 @@ class Cost:
           sum over k = 0 .. N-1 of discount^k (|y_k - r_k|_output + |u_k - input_target|_input
                                                + |u_k - u_(k-1)|_input_change
                                                + |d_k|_binary + |z_k|_auxiliary + input_linear'u_k
-                                               + binary_linear'd_k + auxiliary_linear'z_k)
+                                               + binary_linear'd_k + auxiliary_linear'z_k + formula)
         + sum over k = 1 .. N-1 of discount^k |x_k - state_target|_state
         + discount^N (|x_N - state_target|_terminal + terminal_linear'x_N + terminal_constant)
 
     A weight is a number, a diagonal or a positive semidefinite matrix. ``terminal`` defaults to
     ``state``, and everything else to zero. The reference ``r`` is given at each step. What belongs to
     outputs, states or inputs may also be a mapping from their names, with zero for those left out.
+
+    ``formula`` is text in the plant's names, such as ``"price * power + 0.1 * power ** 2"``. Beside all that
+    a model's formulas may hold, it may have convex squares, and products with a disturbance.
     """
 
     output: Values | None = None
@@ -46,6 +49,7 @@ class Cost:
     terminal_linear: Values | None = None
     terminal_constant: float = 0.0
     discount: float = 1.0
+    formula: str | None = None
 
     def in_order(self, names: Names) -> Cost:
         """The same cost, with lists in place of mappings from these names."""
@@ -60,10 +64,25 @@ class Cost:
         }
         return replace(self, **listed)
 
+    @property
+    def weighs_switches(self) -> bool:
+        """Whether it has a term in the model's own variables, which must then all be there."""
+        terms = (self.binary, self.auxiliary, self.binary_linear, self.auxiliary_linear)
+        return any(term is not None for term in terms)
+
     def has(self, term: str) -> bool:
         """Whether a weight other than zero was given."""
         given = getattr(self, term)
         return given is not None and bool(numbers(f"the {term} weight", given).any())
+
+    def root(self, term: str, size: int) -> Floats:
+        """Rows R for which ``R'R`` is the weight. They are exactly zero for a signal that has no weight."""
+        weight = self.weight(term, size)
+        used = np.flatnonzero(np.diag(weight) > 0)
+        scale = np.sqrt(np.diag(weight)[used])
+        values, vectors = np.linalg.eigh(weight[np.ix_(used, used)] / np.outer(scale, scale))
+        kept = values > 1e-15 * len(used)
+        return (vectors[:, kept] * np.sqrt(values[kept])).T * scale @ np.eye(size)[used]
 
     def weight(self, term: str, size: int) -> Floats:
         """One weight as a checked matrix."""

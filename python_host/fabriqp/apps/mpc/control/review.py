@@ -1,22 +1,38 @@
 """Find the weights and signals that have no effect on a controller's inputs, or work against each other."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 
-from fabriqp.apps.mpc.control.condensed import Condensed
+import fabriqp
+from fabriqp.apps.mpc.control.condensed import TOLERATED, Condensed
 from fabriqp.apps.mpc.signals.advice import warn
+from fabriqp.apps.mpc.signals.schedule import Signal, left_out
 from fabriqp.support.arrays import Floats
+
+#: Rounding of less than this share of a cost is within the usual gap.
+_LEAST_GAP = 1e-4
 
 
 class Review:
     """Warns of a design's faults when it is made, and of each fault in its signals when that first occurs."""
 
-    def __init__(self, miqp: Condensed) -> None:
+    def __init__(self, miqp: Condensed, offsets: bool = False) -> None:
         self._miqp, self._said = miqp, set[str]()
         m, cost = miqp.model, miqp.cost
-        self._weighted = cost.weight("output", m.outputs).any(axis=0)
+        self._weighted: Any = cost.weight("output", m.outputs).any(axis=0)
         self._felt = miqp.disturbances_felt()
+        # A price may be anything. But a big-M value rests on a bound, and so may the convexity of a max.
+        self._bounded: Any = (
+            self._felt
+            if cost.formula and miqp.stages.steered.variables
+            else miqp.disturbances_felt(linear=False)
+        )
         self._check_weights()
+        self._check_growth()
+        if offsets and self._weighted.any() and cost.has("input"):
+            warn("the input weight pulls against the reference, and leaves an offset. Use input_change")
         # The outputs of the states that cost nothing at the end. A reference among them meets no pull.
         terminal = cost.weight("terminal", m.states)
         self._pull = None
@@ -41,6 +57,48 @@ class Review:
             warn("state_target has no effect without a state or terminal weight")
         if cost.input_target is not None and cost.input is None:
             warn("input_target has no effect without an input weight")
+
+    def _check_growth(self) -> None:
+        miqp = self._miqp
+        if (remaining := miqp.feedback.remaining) * np.finfo(float).eps > _LEAST_GAP:
+            self._once("digits", self._loss(remaining))
+
+    def _loss(self, amplification: float) -> str:
+        horizon = self._miqp.horizon
+        most = int(
+            horizon * np.log(100 * TOLERATED) / np.log(max(min(amplification, 1e300), 100 * TOLERATED))
+        )
+        return (
+            f"the plant is unstable, and its inputs cannot hold it as a feedback would. Over {horizon} steps "
+            "rounding grows so much that a plan may be poor, and is then called feasible and not optimal"
+        ) + f". Use a horizon of about {most}" * (0 < most < horizon)
+
+    def trusts(self, result: fabriqp.Result, parameters: Floats) -> bool:
+        """Whether rounding has left enough digits for the solver's proof to mean anything."""
+        miqp = self._miqp
+        if miqp.feedback.amplification <= TOLERATED or result.x is None or result.objective is None:
+            return True
+        if miqp.rounding(result.x, parameters) <= _LEAST_GAP * max(abs(result.objective), 1e-2):
+            return True
+        self._once("digits", self._loss(miqp.feedback.remaining))
+        return False
+
+    def note_failed_reading(self) -> None:
+        self._once(
+            "reading", "a state, reference or disturbance is NaN or impossible, so the step falls back"
+        )
+
+    def check_given(self, reference: Signal, disturbance: Signal) -> None:
+        """Warn of a signal that matters, but that was left out. No reference at all is a plain zero."""
+        names = self._miqp.model.names
+        for kind, signal, own, matters in (
+            ("reference", 0 if reference is None else reference, names.outputs, self._weighted),
+            ("disturbance", disturbance, names.disturbances, self._felt),
+        ):
+            if absent := [name for name in left_out(signal, own) if matters[own.index(name)]]:
+                self._once(
+                    f"no {kind}", f"no {kind} is given for {', '.join(absent)}, so it is taken as zero"
+                )
 
     def check(self, reference: Floats, disturbance: Floats, disturbed: bool) -> None:
         """Check a step's signals. ``disturbed`` is whether a disturbance other than zero was passed."""
@@ -73,7 +131,7 @@ class Review:
                 "disturbance", f"the disturbance {name} has no effect: nothing in the plan depends on it"
             )
         lower, upper = m.disturbance_bounds
-        if (outside := ((disturbance < lower) | (disturbance > upper)).any(axis=0)).any():
+        if (outside := ((disturbance < lower) | (disturbance > upper)).any(axis=0) & self._bounded).any():
             name = m.names.disturbances[outside.argmax()]
             self._once("bounds", f"the disturbance {name} leaves its bounds, so good plans may be missed")
 

@@ -1,14 +1,18 @@
-"""A scenario from a TOML or JSON file. docs/apps/mpc.md describes the keys."""
+"""A scenario from a TOML or JSON file. docs/apps/experiments.md describes the keys."""
 
 import inspect
 import json
+import re
 import tomllib
 from collections.abc import Callable, Collection
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from fabriqp.apps.mpc.control.constraints import Polytope
 from fabriqp.apps.mpc.control.cost import Cost
+from fabriqp.apps.mpc.control.observer import Observer
 from fabriqp.apps.mpc.experiments.simulation import Scenario
 from fabriqp.apps.mpc.plants.equations import Equations
 from fabriqp.apps.mpc.plants.mld import MLD
@@ -21,7 +25,12 @@ from fabriqp.formats import files
 
 #: Version 2 only adds keys to version 1.
 VERSION = 2
-_NOT_IN_FILES = ("plant", "upset", "options")
+_NOT_IN_FILES = ("upset", "options")
+#: Keys of whole numbers, which a program that writes JSON may give as 6.0.
+_COUNTS = (
+    *("horizon", "steps", "replan_every", "integer_inputs"),
+    *("control_horizon", "blocking", "integer_horizon"),
+)
 
 Built = TypeVar("Built")
 
@@ -29,7 +38,7 @@ Built = TypeVar("Built")
 def read_scenario(path: files.FilePath) -> Scenario:
     """Read a file whose keys are those of :class:`Scenario`, with ``model`` and ``cost`` as tables."""
     with files.blaming(path):
-        content = _parse(files.read_text(Path(path)))
+        content = _parse(files.read_text(Path(path)), Path(path).suffix.lower() == ".json")
         version = content.pop("version", VERSION)
         if version not in range(1, VERSION + 1):
             raise ProblemError(f"the format version is {version!r}, and this fabriqp reads 1 to {VERSION}")
@@ -38,8 +47,12 @@ def read_scenario(path: files.FilePath) -> Scenario:
             if "sample_time" in content["model"]:
                 raise ProblemError("sample_time is given twice: keep the one in [model]")
             content["model"]["sample_time"] = content.pop("sample_time")
+        if isinstance(content.get("plant"), dict) and isinstance(content.get("model"), dict):
+            shared = {key: content["model"][key] for key in ("sample_time",) if key in content["model"]}
+            content["plant"] = shared | content["plant"]
         readers: dict[str, Callable[[Any, str], Any]] = {
-            "model": _model,
+            **dict.fromkeys(("model", "plant"), partial(_model, Path(path).parent)),
+            "observer": lambda table, _: _build(Observer, table, "[observer]"),
             "cost": lambda table, _: _build(Cost, table, "[cost]"),
             **dict.fromkeys(("constraints", "terminal_set"), _rules),
             **dict.fromkeys(("reference", "disturbance"), _signal),
@@ -50,11 +63,19 @@ def read_scenario(path: files.FilePath) -> Scenario:
         return _build(Scenario, content, "the file", _NOT_IN_FILES)
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str, named_json: bool) -> dict[str, Any]:
+    # TOML in a file that is named as JSON has always loaded, so the name only settles which error is given.
+    begins_as_json = re.match(r"\s*(#.*\s*)*+[{/]", text)
     try:
-        return json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+        if not begins_as_json:
+            with suppress(*[tomllib.TOMLDecodeError] * named_json):
+                return tomllib.loads(text)
+        if not isinstance(content := json.loads(text), dict):
+            raise ProblemError("the file must be a table of keys and values")
+        return content
     except json.JSONDecodeError as error:
-        raise ProblemError(f"this is not valid JSON: {error}") from None
+        advice = ". JSON has no comments: remove it, or use TOML" * text.startswith(("/", "#"), error.pos)
+        raise ProblemError(f"this is not valid JSON: {error}{advice}") from None
     except tomllib.TOMLDecodeError as error:
         raise ProblemError(f"this is not valid TOML: {error}") from None
 
@@ -75,15 +96,24 @@ def _signal(given: Any, key: str) -> Any:
     return {name: _signal(part, f"{key}.{name}") for name, part in given.items()}
 
 
-def _model(table: Any, _: str) -> Plant:
-    if isinstance(table, dict) and {"states", "next", "derivatives"} & set(table):
-        return _build(Equations, table, "[model]")
-    if not isinstance(table, dict) or "modes" not in table:
-        return _build(MLD, table, "[model]")
+def _model(folder: Path, table: Any, key: str) -> Plant:
+    where, keys = f"[{key}]", set(table) if isinstance(table, dict) else set()
+    if keys & {"states", "next", "derivatives"}:
+        return _build(Equations, table, where)
+    if keys & {"numerator", "denominator"}:
+        return _build(MLD.from_transfer_function, table, where)
+    if "regression" in keys:
+        from fabriqp.apps.pwa import load  # scikit-learn takes a second to import
+
+        return _build(
+            PWA.from_regression, table | {"regression": load(folder / str(table["regression"]))}, where
+        )
+    if "modes" not in keys:
+        return _build(MLD, table, where)
     if not isinstance(table["modes"], list):
-        raise ProblemError("modes must be a list of tables, each under [[model.modes]]")
+        raise ProblemError(f"modes must be a list of tables, each under [[{key}.modes]]")
     modes = [_build(Mode, mode, f"modes[{i}]") for i, mode in enumerate(table["modes"])]
-    return _build(PWA, table | {"modes": modes}, "[model]")
+    return _build(PWA, table | {"modes": modes}, where)
 
 
 def _build(kind: Callable[..., Built], table: Any, where: str, hidden: Collection[str] = ()) -> Built:
@@ -97,4 +127,10 @@ def _build(kind: Callable[..., Built], table: Any, where: str, hidden: Collectio
     for name, entry in known.items():
         if entry.default is entry.empty and name not in table:
             raise ProblemError(f"{where} needs the key {name!r}")
-    return kind(**table)
+    return kind(**table | {key: _whole(table[key]) for key in _COUNTS if key in table})
+
+
+def _whole(given: Any) -> Any:
+    if isinstance(given, list):
+        return list(map(_whole, given))
+    return int(given) if isinstance(given, float) and given.is_integer() else given

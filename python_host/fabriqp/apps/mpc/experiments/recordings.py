@@ -11,7 +11,7 @@ import pandas as pd
 
 from fabriqp.apps.mpc.plants.plant import Plant
 from fabriqp.apps.mpc.signals.advice import warn
-from fabriqp.apps.mpc.signals.names import Labels
+from fabriqp.apps.mpc.signals.names import Labels, numbered
 from fabriqp.apps.mpc.signals.schedule import Schedule
 from fabriqp.apps.tables import Table, cells, counters
 from fabriqp.apps.tables.names import bare_name
@@ -43,7 +43,7 @@ class _Recording:
 def read_signals(tables: Mapping[str, Table], plant: Plant) -> dict[str, Schedule]:
     """The schedules in a table for "reference", one for "disturbance", or both.
 
-    Columns are matched by name if each signal has one, and otherwise by order. Dates count from the
+    Columns are matched by name, and those that are left by order. Dates count from the
     earliest in either table.
     """
     recordings = {}
@@ -65,16 +65,21 @@ def read_signals(tables: Mapping[str, Table], plant: Plant) -> dict[str, Schedul
 
 
 def _read(table: Table, names: Labels, kind: str) -> _Recording:
-    named = all(name in table and not name.isdecimal() for name in names)
-    columns, time = [table.name_of(name) for name in names] if named else table.signals, None
+    named = {name: table.name_of(name) for name in names if name in table and not name.isdecimal()}
+    rest, time = [column for column in table.signals if column not in named.values()], None
+    unnamed = [name for name in names if name not in named]
     # A few changes need not look like a clock to the table, so a spare first column may be the time too.
     for first in table.signals[:1]:
-        if first not in columns[-len(names) :] and (
-            _unit(table, first) or counters.is_named_like_a_time(first)
-        ):
-            time, columns = first, [name for name in columns if name != first]
-    if len(columns) != len(names):
+        spare = first in rest and len(rest) > len(unnamed)
+        if spare and (_unit(table, first) or counters.is_named_like_a_time(first)):
+            time, rest = first, rest[1:]
+    if unnamed and len(rest) != len(unnamed):
         raise table.error(f"the {kind} needs a column for each of {', '.join(names)}, and may have a time")
+    by_order = dict(zip(unnamed, rest, strict=False))
+    if by_order and len(names) > 1 and names != numbered(names[0][0], len(names)):
+        taken = ", ".join(f"{column!r} for {name}" for name, column in by_order.items())
+        warn(f"{table.path}: columns that have no signal's name are taken in order: {taken}")
+    columns = [(named | by_order)[name] for name in names]
     with warnings.catch_warnings(action="ignore", category=files.FormatWarning):  # the rows are sorted here
         record = table.record(columns)
         time = time or (_time_column(table) if record.times else None)

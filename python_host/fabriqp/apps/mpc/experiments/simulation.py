@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,11 +12,15 @@ from numpy.typing import ArrayLike
 import fabriqp
 from fabriqp.apps.checks import count, vector
 from fabriqp.apps.mpc.control.constraints import Rules
-from fabriqp.apps.mpc.control.controller import RECOVERY, Controller, Decision
+from fabriqp.apps.mpc.control.controller import RECOVERY, Controller, as_plant
 from fabriqp.apps.mpc.control.cost import Cost
-from fabriqp.apps.mpc.plants.plant import Bounds, Plant, Values
-from fabriqp.apps.mpc.signals.names import Names, named_vector
-from fabriqp.apps.mpc.signals.schedule import Signal, sampled
+from fabriqp.apps.mpc.control.decisions import Decision, Source
+from fabriqp.apps.mpc.control.observer import Observer
+from fabriqp.apps.mpc.experiments.rig import Rig, disturbance_names
+from fabriqp.apps.mpc.plants.plant import Bounds, Plant
+from fabriqp.apps.mpc.plants.sampling import is_system
+from fabriqp.apps.mpc.signals.names import Names, Values, named_vector
+from fabriqp.apps.mpc.signals.schedule import Signal, held, sampled
 from fabriqp.apps.progress import Progress, counted
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
@@ -27,6 +31,7 @@ _DIVERGED = 1e15
 _DESIGN = (
     *("output_bounds", "terminal_bounds", "input_change_bounds", "constraints", "terminal_set"),
     *("initial_input", "recovery", "border_margin", "safe_input"),
+    *("control_horizon", "blocking", "integer_horizon", "observer"),
 )
 
 
@@ -35,6 +40,9 @@ class ClosedLoop:
     """The record of a simulation, one row a step. ``states`` also holds the state after the last step.
 
     ``problem(k)`` is the MIQP of step k on its own. ``stopped`` says why the run ended early, if it did.
+    ``measurements`` are what the controller was given for the state. ``conflict`` has the first step without
+    a plan that keeps the limits, and the rules that conflict there. By name, ``limits`` has the values that
+    each signal is kept to, and ``whole`` lists those that are integers.
     """
 
     states: Floats
@@ -46,6 +54,11 @@ class ClosedLoop:
     stopped: str | None = None
     names: Names | None = None
     sample_time: float | None = None
+    disturbance: Floats | None = None
+    measurements: Floats | None = None
+    conflict: tuple[int, list[str]] | None = None
+    limits: Mapping[str, Sequence[float]] | None = None
+    whole: Sequence[str] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,16 +69,18 @@ class Scenario:
     ----------
     output_bounds, terminal_bounds, input_change_bounds, constraints, terminal_set
         As for :class:`Controller`.
-    initial_input, recovery, border_margin, safe_input
+    initial_input, recovery, border_margin, safe_input, control_horizon, blocking, integer_horizon, observer
         Likewise.
     reference, disturbance
-        One row a step with the last row held, a :class:`Schedule`, or a mapping from names to either.
+        One row a step with the last row held, a :class:`Schedule`, a formula of the time ``t``, or a mapping
+        from names to any of those.
     preview
         Whether the controller sees them over its horizon, or only their present values.
     replan_every
         How many inputs of a plan are applied before the next solve.
     plant
-        ``plant(step, state, input)`` returns the true next state. By default the model is the plant.
+        The true plant, which by default is the model. It is another model, whose signals are matched by
+        name, or a function ``plant(step, state, input)`` that returns the next state.
     upset
         ``upset(step, state)`` returns the state after an outside event at the start of a step.
     options
@@ -86,11 +101,15 @@ class Scenario:
     recovery: float = RECOVERY
     border_margin: float = 0.0
     safe_input: Values | Callable[[Floats], Values] | None = None
+    control_horizon: int | None = None
+    blocking: Sequence[int] | int | None = None
+    integer_horizon: int | None = None
+    observer: Observer | None = None
     reference: Signal = None
     disturbance: Signal = None
     preview: bool = True
     replan_every: int = 1
-    plant: Callable[[int, Floats, Floats], ArrayLike] | None = None
+    plant: Plant | Callable[[int, Floats, Floats], ArrayLike] | None = None
     upset: Callable[[int, Floats], ArrayLike] | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -106,62 +125,75 @@ class Scenario:
         steps = count("steps", self.steps if steps is None else steps, 1, MAX_STEPS)
         count("replan_every", self.replan_every, 1, count("horizon", self.horizon))
         with self.controller(**options) as controller:
+            if self.replan_every > controller.miqp.lasting:
+                raise ProblemError("replan_every must not be above integer_horizon")
             return self.simulate(controller, steps, progress)
 
+    @property
+    def true_model(self) -> Plant | None:
+        """The true plant, if it is a model."""
+        is_function = callable(self.plant) and not is_system(self.plant)
+        return None if self.plant is None or is_function else as_plant(self.plant)
+
     def signals(self, plant: Plant, steps: int) -> tuple[Floats, Floats]:
-        """The reference and the disturbance, with one row for each of so many steps."""
-        return (
-            sampled("reference", self.reference, steps, plant.names.outputs, plant.sample_time),
-            sampled("disturbance", self.disturbance, steps, plant.names.disturbances, plant.sample_time),
-        )
+        """The reference and the disturbance that a plant's controller sees, with a row for each step."""
+        reference = sampled("reference", self.reference, steps, plant.names.outputs, plant.sample_time)
+        return reference, self._disturbances(plant, steps)[:, : plant.disturbances]
+
+    def _disturbances(self, plant: Plant, steps: int) -> Floats:
+        names = disturbance_names(plant, self.true_model)
+        return sampled("disturbance", self.disturbance, steps, names, plant.sample_time)
 
     def simulate(self, controller: Controller, steps: int, progress: Progress | None = None) -> ClosedLoop:
         """Run this experiment with a controller that exists already."""
-        m, ahead = controller.model, self.horizon if self.preview else 1
-        r, w = self.signals(m, steps + ahead)
-        x, y = np.empty((steps + 1, m.states)), np.empty((steps, m.outputs))
-        x[0] = named_vector("initial_state", self.initial_state, m.names.states)
-
-        def situation(k: int) -> tuple[Floats, Floats, Any]:
-            # A model without disturbances is handed what was given, so that the controller can warn of it.
-            return x[k], r[k : k + ahead], w[k : k + ahead] if m.disturbances else self.disturbance
-
-        decisions, stopped = [], None
+        m, ahead = controller.model, self.horizon + 1 if self.preview else 1
+        rig = Rig(controller, truth := self.true_model)
+        (r, w), every_w = self.signals(m, steps + ahead), self._disturbances(m, steps)
+        controller.check_signals(self.reference, self.disturbance)
+        x, y = np.empty((steps + 1, len(rig.names.states))), np.empty((steps, m.outputs))
+        x[0] = named_vector("initial_state", self.initial_state, rig.names.states)
+        # A model without disturbances is handed what was given, so that the controller can warn of it.
+        unused = None if every_w.size or isinstance(self.disturbance, Mapping) else self.disturbance
+        decisions, seen, remembered, stopped, conflict = [], [], list(controller.earlier[::-1]), None, None
         for k in counted(steps, progress):
             if self.upset is not None:
-                x[k] = vector("the state from upset", self.upset(k, x[k].copy()), m.states)
-            decision = controller.coast(x[k]) if k % self.replan_every else controller.step(*situation(k))
+                x[k] = vector("the state from upset", self.upset(k, x[k].copy()), len(x[k]))
             try:
-                x[k + 1], y[k] = _respond(controller, x[k], w[k], decision)
+                seen.append(rig.measure(x[k], every_w[k]))
             except ProblemError as error:
                 stopped = f"at step {k}, {error}"
                 break
-            if self.plant is not None:
-                x[k + 1] = vector(
-                    "the state from plant", self.plant(k, x[k].copy(), decision.input), m.states
-                )
+            known = r[k : k + ahead], w[k : k + ahead] if m.disturbances else unused
+            decision = (
+                controller.coast(seen[k]) if k % self.replan_every else controller.step(seen[k], *known)
+            )
+            remembered += list(controller.earlier[:1])
+            if (
+                conflict is None
+                and decision.source is not Source.OPTIMAL
+                and (rules := controller.conflict())
+            ):
+                conflict = k, rules
+            try:
+                x[k + 1], y[k] = rig.respond(x[k], every_w[k], decision)
+            except ProblemError as error:
+                stopped = f"at step {k}, {error}"
+                break
+            if callable(self.plant) and truth is None:
+                following = self.plant(k, x[k].copy(), decision.input)
+                x[k + 1] = vector("the state from plant", following, m.states)
             decisions.append(decision)
             if np.abs(x[k + 1]).max() > _DIVERGED:
                 stopped = f"at step {k}, the state diverged"
                 break
-        n = len(decisions)
+        n, miqp = len(decisions), controller.miqp
         u = np.array([decision.input for decision in decisions]).reshape(n, m.inputs)
-        memory = controller.miqp.memory
-        earlier = np.vstack([np.tile(controller.initial_input, (memory, 1)), u])
 
         def problem(k: int) -> fabriqp.Problem:
-            return controller.problem(
-                *situation(k), previous_input=earlier[k : k + memory] if memory else None
-            )
+            state = np.r_[decisions[k].estimate, decisions[k].offsets] if controller.filter else seen[k]
+            reference, known = (held("", v[k : k + ahead], self.horizon + 1, v.shape[1]) for v in (r, w))
+            earlier = np.array(remembered[k : k + miqp.memory][::-1])
+            return miqp.problem(miqp.parameters(state, reference, known, earlier))
 
-        return ClosedLoop(x[: n + 1], u, y[:n], r[:n], decisions, problem, stopped, m.names, m.sample_time)
-
-
-def _respond(controller: Controller, x: Floats, w: Floats, decision: Decision) -> tuple[Floats, Floats]:
-    """The model's next state and output. Where its logic allows two modes, the plan's is taken."""
-    mld, plan, age = controller.model, decision.plan, decision.age
-    if plan is not None and (
-        age == 0 or mld.allows(x, decision.input, plan.binaries[age], plan.auxiliaries[age], w)
-    ):
-        return mld.evolve(x, decision.input, plan.binaries[age], plan.auxiliaries[age], w)
-    return controller.plant.step(x, decision.input, w)
+        record = (x[: n + 1], u, y[:n], r[:n], decisions, problem, stopped, rig.names, m.sample_time)
+        return ClosedLoop(*record, every_w[:n], np.array(seen[:n]), conflict, rig.limits(), rig.whole())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,10 @@ class Symbol:
         The limits that big-M values must allow for, and its range before any widening.
     whole, steered
         Whether its values are whole, and whether the input of the same step can change it.
+    known
+        Whether it is given for every step of a plan, as a disturbance is.
+    sure
+        Limits that are the same for every leeway, and so may decide which variables a step gets.
     """
 
     name: str
@@ -32,6 +36,8 @@ class Symbol:
     span: float
     whole: bool = False
     steered: bool = False
+    known: bool = False
+    sure: tuple[float, float] = (-math.inf, math.inf)
 
 
 def symbols(
@@ -39,13 +45,18 @@ def symbols(
     bounds: tuple[Floats, Floats],
     leeway: Leeway | None = None,
     whole: Sequence[int] = (),
+    known: bool = False,
 ) -> list[Symbol]:
     """Symbols for signals that are given (with a leeway) or that the controller sets (without)."""
-    (lower, upper), ranges = leeway.widened(bounds) if leeway else bounds, spans(bounds)
-    return [
-        Symbol(name, float(lower[i]), float(upper[i]), float(ranges[i]), i in whole, leeway is None)
-        for i, name in enumerate(names)
-    ]
+    stated, ranges = np.transpose(bounds).tolist(), spans(bounds).tolist()
+    wide = np.transpose(leeway.widened(bounds, whole)).tolist() if leeway else stated
+    made = []
+    for i, name in enumerate(names):
+        low, high = stated[i] if known or not leeway or i in whole else (-math.inf, math.inf)
+        made.append(
+            Symbol(name, wide[i][0], wide[i][1], ranges[i], i in whole, not leeway, known, (low, high))
+        )
+    return made
 
 
 @dataclass(frozen=True)
@@ -96,8 +107,27 @@ class Affine:
                 raise ProblemError(f"{symbol.name} needs {side} bound, from which to compute a big-M value")
         return self.most()
 
-    def at(self, values: Mapping[Symbol, float]) -> float:
+    def at(self, values: Mapping[Symbol, Any]) -> Any:
         return self.constant + sum(factor * values[symbol] for symbol, factor in self.terms.items())
+
+    @property
+    def key(self) -> object:
+        """Equal for equal expressions, and hashable."""
+        return frozenset(self.terms.items()), self.constant
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return -(-self).most(), self.most()
+
+    @property
+    def sure(self) -> tuple[float, float]:
+        """Its limits by those of its symbols that are sure."""
+        low, high = (sum(a * s.sure[(a > 0) == up] for s, a in self.terms.items()) for up in (False, True))
+        return self.constant + low, self.constant + high
+
+    @property
+    def known(self) -> bool:
+        return all(symbol.known for symbol in self.terms)
 
     @property
     def span(self) -> float:
@@ -147,6 +177,14 @@ class Every:
 @dataclass(frozen=True)
 class Some:
     parts: tuple[Condition, ...]
+
+
+@dataclass(frozen=True)
+class Lasting(Every):
+    """A least time for which a binary stays ``up`` or down. As a whole rule, it has a tighter form."""
+
+    switch: Affine
+    up: bool
 
 
 Condition: TypeAlias = Inequality | Every | Some

@@ -1,21 +1,21 @@
-"""Formulas and rules written as text. They have Python's syntax, but are only parsed and never run."""
+"""What formulas and rules mean."""
 
 import ast
 import inspect
 import math
-import unicodedata
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
-from typing import Any
+
+import numpy as np
 
 from fabriqp.apps.mpc.formulas.affine import (
     Affine,
     Condition,
     Every,
     Inequality,
+    Lasting,
     Some,
     at_most_zero,
     is_one,
@@ -23,12 +23,13 @@ from fabriqp.apps.mpc.formulas.affine import (
     opposite,
     some,
 )
-from fabriqp.apps.mpc.formulas.logic import Logic
+from fabriqp.apps.mpc.formulas.logic import Logic, Product
 from fabriqp.apps.mpc.signals.names import hint
+from fabriqp.apps.mpc.signals.syntax import parse, quoting, spelling
+from fabriqp.apps.mpc.signals.waveforms import FUNCTIONS
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import INFINITY
 
-LONGEST_TEXT = 5_000
 LONGEST_MEMORY = 1_000
 _MOST_INEQUALITIES = 5_000
 
@@ -45,59 +46,29 @@ class Soft:
 Meaning = Affine | Condition | Soft
 
 
-@contextmanager
-def quoting(what: str, text: Any) -> Iterator[None]:
-    """Make an error say which formula it is about."""
-    try:
-        yield
-    except ProblemError as error:
-        raise ProblemError(f"{what}, {text!r:.100}: {error}") from None
-    except RecursionError:
-        raise ProblemError(f"{what}, {text!r:.100}: it is nested too deeply") from None
-
-
-def parse(text: Any) -> ast.expr:
-    if isinstance(text, int | float) and not isinstance(text, bool):
-        return ast.Constant(text)
-    if not isinstance(text, str) or len(text) > LONGEST_TEXT:
-        raise ProblemError(f"this must be a text of at most {LONGEST_TEXT:,} characters")
-    text = text.replace("\N{LESS-THAN OR EQUAL TO}", "<=").replace("\N{GREATER-THAN OR EQUAL TO}", ">=")
-    try:
-        return ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
-    except (SyntaxError, ValueError, MemoryError) as error:
-        advice = ". Write == for equality" if " = " in text else ""
-        raise ProblemError(f"this is not a formula ({getattr(error, 'msg', error)}){advice}") from None
-
-
-def spelling(name: str) -> str:
-    """A name as the parser spells it."""
-    return unicodedata.normalize("NFKC", name)
-
-
-def names_in(tree: ast.expr) -> set[str]:
-    called = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
-    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called}
-
-
 class Reader:
     """Gives formulas their meaning, adding to ``logic`` whatever variables and rows they need.
 
-    ``earlier(expression, steps)`` gives an expression's value so many steps before.
+    ``earlier(expression, steps)`` gives an expression's value so many steps before. ``formulas`` are names
+    whose texts are read only if they are used. ``rounded`` lists the numbers of steps that were not whole.
     """
 
     def __init__(
         self,
         logic: Logic,
         meanings: Mapping[str, Affine],
-        earlier: Callable[[Affine, int], Affine] | None = None,
+        earlier: Callable[[Affine, int], Affine],
+        formulas: Mapping[str, str | float] = {},
     ) -> None:
         self._logic, self._earlier = logic, earlier
+        self.formulas = {spelling(name): text for name, text in formulas.items()}
+        self.rounded: list[float] = []
         self.meanings = {"pi": Affine(constant=math.pi)} | {spelling(k): v for k, v in meanings.items()}
         self._functions: dict[str, Callable[..., Meaning]] = {
             name.removeprefix("_call_"): getattr(self, name)
             for name in dir(self)
             if name.startswith("_call_")
-        }
+        } | {name: partial(self._of_constant, name) for name in FUNCTIONS}
 
     def rule(self, tree: ast.expr) -> Condition | Soft:
         meaning = self._read(tree)
@@ -109,7 +80,13 @@ class Reader:
             meaning if isinstance(meaning, Affine) else self._logic.truth(self._as_condition(meaning, tree))
         )
         if not all(abs(factor) < INFINITY for factor in (value.constant, *value.terms.values())):
-            raise ProblemError(f"{ast.unparse(tree):.60} is too large")
+            raise ProblemError(f"{_text(tree)} is too large")
+        return value
+
+    def linear(self, tree: ast.expr) -> Affine:
+        """A number in which each product is with a binary or a known signal."""
+        value = self.number(tree)
+        self._logic.tie(Affine({s: 1.0 for s in value.terms if not self._logic.is_priced(s)}))
         return value
 
     def _condition(self, tree: ast.expr) -> Condition:
@@ -126,15 +103,13 @@ class Reader:
 
     def _binary(self, value: Affine, tree: ast.expr) -> Affine:
         if not value.binary:
-            raise ProblemError(f"{ast.unparse(tree):.60} is neither a binary nor a comparison")
+            raise ProblemError(f"{_text(tree)} is neither a binary nor a comparison")
         return value
 
     def _constant(self, tree: ast.expr | None) -> float:
         value = Affine() if tree is None else self.number(tree)
         if tree is not None and value.terms:
-            raise ProblemError(
-                f"{ast.unparse(tree):.60} must be a constant, or the model would not be linear"
-            )
+            raise ProblemError(f"{_text(tree)} must be a constant, or the model would not be linear")
         return value.constant
 
     def _read(self, tree: ast.expr) -> Meaning:
@@ -142,9 +117,7 @@ class Reader:
             case ast.Constant(value=int(number) | float(number)):
                 return Affine(constant=float(min(number, INFINITY)))
             case ast.Name(id=name):
-                if name not in self.meanings:
-                    raise ProblemError(f"{name!r} is not known: {hint(name, self.meanings, 'the names')}")
-                return self.meanings[name]
+                return self._named(name)
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return opposite(self._condition(operand))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
@@ -160,47 +133,58 @@ class Reader:
                 return Every(parts) if len(parts) > 1 else parts[0]
             case ast.IfExp(test=test, body=body, orelse=other):
                 holds, otherwise = self._logic.truth(self._condition(test)), self.number(other)
-                return otherwise + self._logic.product(holds, self.number(body) - otherwise)
+                return otherwise + self._logic.times(holds, self.number(body) - otherwise, _text(tree))
             case ast.Call(func=ast.Name(id=name)):
                 return self._apply(name, tree)
-        raise ProblemError(f"{ast.unparse(tree):.60} has no meaning in a formula")
+        raise ProblemError(f"{_text(tree)} has no meaning in a formula")
+
+    def _named(self, name: str) -> Affine:
+        if name in self.formulas:
+            with quoting(f"define.{name}", text := self.formulas.pop(name)):
+                self.meanings[name] = self.number(parse(text))
+        if name not in self.meanings:
+            known = [*self.meanings, *self.formulas]
+            raise ProblemError(f"{name!r} is not known: {hint(name, known, 'the names')}")
+        return self.meanings[name]
 
     def _arithmetic(self, tree: ast.BinOp) -> Affine:
-        if isinstance(tree.op, ast.Div | ast.Pow):
-            try:
-                if isinstance(tree.op, ast.Div):
-                    return self.number(tree.left) * (1 / self._constant(tree.right))
-                base, power = self._constant(tree.left), self._constant(tree.right)
-                return Affine(constant=math.pow(base, power))
-            except ProblemError:
-                raise
-            except (ArithmeticError, ValueError):
-                raise ProblemError(f"{ast.unparse(tree):.60} has no value") from None
-        left, right = self.number(tree.left), self.number(tree.right)
-        if not isinstance(tree.op, ast.Mult):
-            return left + right if isinstance(tree.op, ast.Add) else left - right
-        if not left.terms or not right.terms:
-            return left * right.constant if left.terms else right * left.constant
-        for factor, other in ((left, right), (right, left)):
-            # A factor such as 3 * gear or 2 - on takes two values, and so is a binary in other units.
-            if factor.binary:
-                return self._logic.product(factor, other)
-            if all(Affine.of(symbol).binary for symbol in factor.terms):
-                parts = (self._logic.product(Affine.of(s), other) * a for s, a in factor.terms.items())
-                return sum(parts, other * factor.constant)
-        raise ProblemError(
-            f"{ast.unparse(tree):.60} is not linear: one factor must be a constant or a binary"
-        )
+        left = self.number(tree.left)
+        if isinstance(tree.op, ast.Mult):
+            right = self.number(tree.right)
+            return self._logic.times(left, right, _text(tree) if left.terms and right.terms else "")
+        if isinstance(tree.op, ast.Add | ast.Sub):
+            return left + self.number(tree.right) * (1.0 if isinstance(tree.op, ast.Add) else -1.0)
+        constant = self._constant(tree.right)
+        if isinstance(tree.op, ast.Pow) and left.terms:
+            if constant not in (1, 2):
+                raise ProblemError(f"{_text(tree)} is not linear, and a cost may have only squares")
+            return left if constant == 1 else self._logic.loose_product(Product(left, left, _text(tree)))
+        try:
+            if isinstance(tree.op, ast.Div):
+                return left * (1 / constant)
+            return Affine(constant=math.pow(left.constant, constant))
+        except (ArithmeticError, ValueError):
+            raise ProblemError(f"{_text(tree)} has no value") from None
 
     def _apply(self, name: str, call: ast.Call) -> Meaning:
         if name not in self._functions:
             raise ProblemError(f"{name!r} is no function: {hint(name, self._functions, 'the functions')}")
         function, keywords = self._functions[name], {str(k.arg): k.value for k in call.keywords}
+        signature = inspect.signature(function)
+        for word in keywords.keys() - signature.parameters.keys():
+            raise ProblemError(f"{name} has no keyword {word!r}. Write == for equality")
         try:
-            inspect.signature(function).bind(*call.args, **keywords)
+            signature.bind(*call.args, **keywords)
         except TypeError as error:
             raise ProblemError(f"{name}: {error}") from None
         return function(*call.args, **keywords)
+
+    def _of_constant(self, name: str, /, value: ast.expr) -> Affine:
+        with np.errstate(all="ignore"):
+            number = float(FUNCTIONS[name](self._constant(value)))
+        if not math.isfinite(number):
+            raise ProblemError(f"{name}({_text(value)}) has no value")
+        return Affine(constant=number)
 
     def _call_max(self, first: ast.expr, *others: ast.expr) -> Affine:
         return reduce(self._logic.larger, map(self.number, others), self.number(first))
@@ -237,29 +221,42 @@ class Reader:
         return softened(self._condition(rule), self._constant(price), self._constant(quadratic))
 
     def _call_previous(self, signal: ast.expr, steps: ast.expr | None = None) -> Affine:
-        return self._before(self.number(signal), 1 if steps is None else self._steps(steps))
+        return self._earlier(self.number(signal), 1 if steps is None else self._steps(steps))
 
     def _call_min_up_time(self, switch: ast.expr, steps: ast.expr) -> Condition:
-        return self._lasts(self._binary(self.number(switch), switch), self._steps(steps))
+        return self._lasts(self._switch(switch), True, self._steps(steps))
 
     def _call_min_down_time(self, switch: ast.expr, steps: ast.expr) -> Condition:
-        return self._lasts(1 - self._binary(self.number(switch), switch), self._steps(steps))
+        return self._lasts(self._switch(switch), False, self._steps(steps))
 
-    def _lasts(self, on: Affine, steps: int) -> Condition:
+    def _call_max_starts(self, switch: ast.expr, starts: ast.expr, steps: ast.expr) -> Condition:
+        on, most = self._switch(switch), self._constant(starts)
+        if most < 0:
+            raise ProblemError(f"the number of starts must be at least 0, not {most:g}")
+        start = self._logic.product(on, 1 - self._earlier(on, 1))
+        before = (self._earlier(start, lag) for lag in range(1, self._steps(steps)))
+        return at_most_zero(sum(before, start) - most)
+
+    def _switch(self, tree: ast.expr) -> Affine:
+        return self._logic.truth(is_one(self._binary(self.number(tree), tree)))
+
+    def _lasts(self, switch: Affine, up: bool, steps: int) -> Condition:
         """It may go off only if it was on in each of the last steps. Staying as it is always meets this."""
-        stops = self._before(on, 1) - on
-        return Every(tuple(at_most_zero(stops - self._before(on, lag)) for lag in range(2, steps + 1)))
+        on = switch if up else 1 - switch
+        stops = self._earlier(on, 1) - on
+        parts = (at_most_zero(stops - self._earlier(on, lag)) for lag in range(2, steps + 1))
+        return Lasting(tuple(parts), switch, up)
 
     def _steps(self, tree: ast.expr) -> int:
-        steps = math.ceil(round(self._constant(tree), 6))
+        steps = math.ceil(exact := round(self._constant(tree), 6))
         if not 1 <= steps <= LONGEST_MEMORY:
             raise ProblemError(f"the number of steps must be from 1 to {LONGEST_MEMORY:,}, not {steps}")
+        self.rounded += [exact] * (exact != steps)
         return steps
 
-    def _before(self, value: Affine, steps: int) -> Affine:
-        if self._earlier is None:
-            raise ProblemError("only a controller's constraints can refer to earlier steps")
-        return self._earlier(value, steps)
+
+def _text(tree: ast.expr) -> str:
+    return f"{ast.unparse(tree):.60}"
 
 
 def softened(condition: Condition, linear: float, quadratic: float) -> Soft:

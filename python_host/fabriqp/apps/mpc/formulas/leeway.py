@@ -4,6 +4,7 @@ Where a plant jumps at ``g = 0``, both the plant and its controller must know wh
 spite of rounding. So the plant switches at ``g = split``, a little above zero, and plans keep clear of that.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,8 +40,9 @@ class Leeway:
         gap = self.clearance * split + self.margin if steered or not self.measured else 0.0
         return split - gap, split + gap
 
-    def widened(self, bounds: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    def widened(self, bounds: tuple[Floats, Floats], whole: Sequence[int] = ()) -> tuple[Floats, Floats]:
         reach = self.widening * widths(bounds)
+        reach[list(whole)] = 0.0
         return bounds[0] - reach, bounds[1] + reach
 
 

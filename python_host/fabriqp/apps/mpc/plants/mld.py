@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
@@ -10,15 +11,42 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fabriqp
-from fabriqp.apps.checks import limits, matrix, numbers, vector
+from fabriqp.apps.checks import limits, matrix, numbers, positive, vector
 from fabriqp.apps.mpc.formulas.leeway import Leeway
 from fabriqp.apps.mpc.plants.plant import Bounds, Matrix, Plant, Values, Words
-from fabriqp.apps.mpc.plants.sampling import checked_sample_time, hold, read_system
+from fabriqp.apps.mpc.plants.sampling import (
+    checked_sample_time,
+    delayed,
+    hold,
+    read_system,
+    transfer_function,
+)
 from fabriqp.apps.mpc.signals.names import named_limits, whole_inputs
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
 _TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Priced:
+    """An auxiliary variable that is a known signal times something else, each a row as for a definition.
+
+    ``rows`` are those of the inequalities that say so. If none can, ``fault`` says why.
+    """
+
+    known: Floats
+    other: Floats
+    rows: list[int]
+    fault: str | None
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """A definition that the model itself does not use. A rule on one that is ``steered`` holds from now."""
+
+    text: str | float
+    steered: bool
 
 
 class MLD(Plant["MLD"]):
@@ -46,8 +74,11 @@ class MLD(Plant["MLD"]):
         What the signals are called in bounds, costs, constraints, tables and generated code.
     """
 
-    #: Further names that constraints may use, each for a row that acts on (x, u, d, z, w, 1).
+    #: Further names that constraints may use, each for a row that acts on (x, u, d, z, w, lags, 1).
     definitions: Mapping[str, Floats] = MappingProxyType({})
+    deferred: Mapping[str, Deferred] = MappingProxyType({})
+    #: By index in ``z``. A plan needs neither the variable nor its rows if it reaches only the cost.
+    priced: Mapping[int, Priced] = MappingProxyType({})
 
     def __init__(
         self,
@@ -94,6 +125,7 @@ class MLD(Plant["MLD"]):
         self.B3, self.D3, self.E3 = _block_column(heights, None, B3=B3, D3=D3, E3=E3)
         self.Bw, self.Dw, self.Ew = _block_column(heights, None, Bw=Bw, Dw=Dw, Ew=Ew)
         self.B5, self.D5, self.E5 = vector("B5", B5, nx), vector("D5", D5, ny), vector("E5", E5, rows)
+        self.Bp, self.Dp, self.Ep = (np.zeros((height, 0)) for height in heights)  # they multiply the lags
         self.inputs, self.binaries = self.B1.shape[1], self.B2.shape[1]
         self.auxiliaries, self.disturbances = self.B3.shape[1], self.Bw.shape[1]
         if not self.inputs:
@@ -111,6 +143,9 @@ class MLD(Plant["MLD"]):
                 gain @ block for block in (self.B1, self.B2, self.B3, self.B5, self.Bw)
             )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({f"{kind}p": state[f"{kind}1"][:, :0] for kind in "BDE"} | state)
+
     @classmethod
     def from_system(
         cls,
@@ -118,16 +153,54 @@ class MLD(Plant["MLD"]):
         sample_time: float | None = None,
         *,
         disturbances: Sequence[int | str] = (),
+        delay: float = 0.0,
         **keywords: Any,
     ) -> MLD:
-        """A linear plant from a state-space object of python-control or SciPy, with its signals' names.
+        """A linear plant from a state-space object or a transfer function of python-control or SciPy.
 
         One in continuous time needs ``sample_time``. ``disturbances`` lists those of its inputs that the
-        controller does not set. The other keywords are the constructor's.
+        controller does not set. ``delay`` is the dead time of the others, in seconds, or in steps if there
+        is no sample time. The other keywords are the constructor's.
         """
         s = read_system(system, sample_time, disturbances)
         timing: dict[str, Any] = {"sample_time": s.sample_time, "continuous": s.continuous}
-        return cls(s.A, s.B, C=s.C, D1=s.D, Bw=s.Bw, Dw=s.Dw, **(timing | s.names | keywords))
+        mld = cls(s.A, s.B, C=s.C, D1=s.D, Bw=s.Bw, Dw=s.Dw, **(timing | s.names | keywords))
+        if positive("delay", delay, or_zero=True):
+            blocks = {0: (0 * mld.B1, 0 * mld.D1)} | delayed(s, delay)
+            mld.B1, mld.D1 = blocks.pop(0)
+            mld.lags = [(i, steps) for steps in blocks for i in range(mld.inputs)]
+            mld.Bp, mld.Dp = (np.hstack(part) for part in zip(*blocks.values(), strict=True))
+            mld.Ep = np.zeros((len(mld.E5), len(mld.lags)))
+        return mld
+
+    @classmethod
+    def from_transfer_function(
+        cls,
+        numerator: ArrayLike,
+        denominator: ArrayLike,
+        sample_time: float | None = None,
+        *,
+        delay: float = 0.0,
+        continuous: bool = True,
+        input_bounds: Bounds = None,
+        integer_inputs: Sequence[int | str] = (),
+        input_names: Words = None,
+        output_names: Words = None,
+    ) -> MLD:
+        """A plant with one input and one output, from coefficients with the highest power first.
+
+        The powers are of s if it is ``continuous``, and else of z. The rest is as for :meth:`from_system`.
+        """
+        checked_sample_time(sample_time, continuous)
+        system = transfer_function(numerator, denominator, continuous)
+        given: dict[str, Any] = {
+            "input_bounds": input_bounds,
+            "integer_inputs": integer_inputs,
+            "delay": delay,
+        }
+        return cls.from_system(
+            system, sample_time, input_names=input_names, output_names=output_names, **given
+        )
 
     def formulate(self, leeway: Leeway) -> MLD:
         return self  # its big-M values are the user's
@@ -138,31 +211,49 @@ class MLD(Plant["MLD"]):
             return self
         fresh = vars(self.origin.to_mld())
         numeric = (name for name, value in fresh.items() if isinstance(value, np.ndarray | tuple | list))
-        return self.origin if all(np.array_equal(fresh[name], vars(self)[name]) for name in numeric) else self
+        same = all(np.array_equal(fresh[name], getattr(self, name)) for name in numeric)
+        return self.origin if same else self
 
-    def evolve(self, x: Floats, u: Floats, d: Floats, z: Floats, w: Floats) -> tuple[Floats, Floats]:
+    def maps(self) -> tuple[Floats, Floats]:
+        """The next state and the output, as matrices that act on (x, u, d, z, w, lags, 1)."""
+        return (
+            np.column_stack([self.A, self.B1, self.B2, self.B3, self.Bw, self.Bp, self.B5]),
+            np.column_stack([self.C, self.D1, self.D2, self.D3, self.Dw, self.Dp, self.D5]),
+        )
+
+    def excess(self) -> Floats:
+        """The inequalities, as rows that act on the same and are at most 0."""
+        return np.column_stack([-self.E4, -self.E1, self.E2, self.E3, -self.Ew, -self.Ep, -self.E5])
+
+    def evolve(
+        self, x: Floats, u: Floats, d: Floats, z: Floats, w: Floats, lags: ArrayLike = ()
+    ) -> tuple[Floats, Floats]:
         """The next state and the output, for known ``d`` and ``z``."""
-        following = self.A @ x + self.B1 @ u + self.B2 @ d + self.B3 @ z + self.B5 + self.Bw @ w
-        return following, self.C @ x + self.D1 @ u + self.D2 @ d + self.D3 @ z + self.D5 + self.Dw @ w
+        following, output = (rows @ np.concatenate([x, u, d, z, w, lags, [1.0]]) for rows in self.maps())
+        following[list(self.binary_states)] = np.rint(following[list(self.binary_states)])
+        return following, output
 
-    def allows(self, x: Floats, u: Floats, d: Floats, z: Floats, w: Floats) -> bool:
+    def allows(self, x: Floats, u: Floats, d: Floats, z: Floats, w: Floats, lags: ArrayLike = ()) -> bool:
         """Whether the inequalities hold, within the solver's tolerance."""
-        return bool((self.E2 @ d + self.E3 @ z <= self._room(x, u, w) + _TOLERANCE).all())
+        return bool((self.excess() @ np.concatenate([x, u, d, z, w, lags, [1.0]]) <= _TOLERANCE).all())
 
-    def _room(self, x: Floats, u: Floats, w: Floats) -> Floats:
-        return self.E1 @ u + self.E4 @ x + self.E5 + self.Ew @ w
+    def step(
+        self, x: Values, u: Values, w: Values | None = None, *, previous_input: Values | None = None
+    ) -> tuple[Floats, Floats]:
+        """The next state and the output. A small MIQP finds the ``d`` and ``z`` that the logic allows.
 
-    def step(self, x: Values, u: Values, w: Values | None = None) -> tuple[Floats, Floats]:
-        """The next state and the output. A small MIQP finds the ``d`` and ``z`` that the logic allows."""
-        x, u, w = self._point(x, u, w)
-        logic = self._solve_logic(self._room(x, u, w))
-        if logic is None and (source := self.source()) is not self:
-            return source.step(x, u, w)  # the big-M values hold only within the bounds
+        A model with a dead time needs ``previous_input``: rows of inputs that end with the one before ``u``.
+        """
+        (x, u, w), lags = self._point(x, u, w), self._delayed(previous_input)
+        room = self.E1 @ u + self.E4 @ x + self.E5 + self.Ew @ w + self.Ep @ lags
+        logic = None if any(p.fault for p in self.priced.values()) else self._solve_logic(room)
+        if logic is None and (source := self.source()) is not self:  # big Ms hold only within the bounds
+            return source.step(x, u, w, **({"previous_input": previous_input} if self.lags else {}))
         if logic is None:
             raise ProblemError(
                 f"the model is not defined at state {x.round(6).tolist()} with input {u.round(6).tolist()}"
             )
-        return self.evolve(x, u, logic[: self.binaries], logic[self.binaries :], w)
+        return self.evolve(x, u, logic[: self.binaries], logic[self.binaries :], w, lags)
 
     def _solve_logic(self, room: Floats) -> Floats | None:
         size = self.binaries + self.auxiliaries

@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Generic, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from fabriqp.apps.checks import Limits, limits
+from fabriqp.apps.checks import Limits, limits, matrix
 from fabriqp.apps.mpc.formulas.leeway import Leeway
-from fabriqp.apps.mpc.signals.names import Names, Values, labels, named_vector
+from fabriqp.apps.mpc.signals.names import Names, Values, in_order, labels, named_vector
+from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
 #: A matrix or vector, or None for zero.
@@ -32,6 +34,8 @@ class Plant(ABC, Generic[Form]):
         How many signals of each kind it has.
     sample_time
         The seconds that a step lasts, if that is known.
+    lags
+        Its dead times: the index of each earlier input that it depends on, and how many steps ago that was.
     """
 
     states: int
@@ -42,6 +46,9 @@ class Plant(ABC, Generic[Form]):
     # What follows has defaults in the class because older pickles lack it.
     disturbances: int = 0
     sample_time: float | None = None
+    lags: Sequence[tuple[int, int]] = ()
+    binary_states: Sequence[int] = ()
+    binary_disturbances: Sequence[int] = ()
     #: The model that ``to_mld`` made this one from, if any.
     origin: Plant | None = None
 
@@ -62,6 +69,19 @@ class Plant(ABC, Generic[Form]):
     @abstractmethod
     def formulate(self, leeway: Leeway) -> Form:
         """The MLD form for one step of a plan. Its variables are the same for every leeway."""
+
+    def lean(self) -> Plant:
+        """The same plant, without the variables that only a controller's rules or cost could use."""
+        return self
+
+    def respond(self, x: Floats, u: Floats, w: Floats, earlier: Floats) -> tuple[Floats, Floats]:
+        """:meth:`step`, given the inputs before ``u`` with the newest first."""
+        history: dict[str, Any] = {"previous_input": earlier[::-1, : self.inputs]} if self.lags else {}
+        return self.step(x, u, w, **history)
+
+    def lagged(self, earlier: Floats) -> Floats:
+        """The value of each lag, from earlier inputs with the newest first. The oldest also holds before."""
+        return np.array([earlier[min(steps, len(earlier)) - 1, i] for i, steps in self.lags])
 
     def to_mld(self) -> Form:
         """The same plant as an MLD model, with every big-M value computed from the bounds."""
@@ -89,6 +109,14 @@ class Plant(ABC, Generic[Form]):
             named_vector("u", u, names.inputs),
             named_vector("w", w, names.disturbances),
         )
+
+    def _delayed(self, previous_input: Values | None) -> Floats:
+        """The value of each lag, from rows of inputs that end with the last."""
+        listed = in_order("previous_input", previous_input, self.names.inputs)
+        rows = matrix("previous_input", listed, None, self.inputs)
+        if self.lags and not len(rows):
+            raise ProblemError("the model has a dead time, so its step needs previous_input")
+        return self.lagged(rows[::-1])
 
     def _shared_keywords(self) -> dict[str, Any]:
         """The keywords with which its MLD form gets the same names, bounds and sample time."""

@@ -15,6 +15,7 @@ from fabriqp.apps.mpc.formulas.leeway import Leeway
 from fabriqp.apps.mpc.plants.mld import MLD
 from fabriqp.apps.mpc.plants.plant import Bounds, Matrix, Plant, Values, Words
 from fabriqp.apps.mpc.plants.regions import Regions, largest_terms
+from fabriqp.apps.mpc.plants.regression import regression_plant
 from fabriqp.apps.mpc.plants.sampling import checked_sample_time, hold, read_system
 from fabriqp.apps.mpc.signals.advice import warn
 from fabriqp.apps.mpc.signals.names import named_limits, whole_inputs
@@ -122,6 +123,26 @@ class PWA(Plant[MLD]):
                 f"the regions of modes[{overlap.first}] and modes[{overlap.second}] overlap and disagree, as "
                 f"at {self._describe(overlap.point)}. There step() takes the first, and a controller either"
             )
+
+    @classmethod
+    def from_regression(
+        cls,
+        regression: Any,
+        *,
+        output_bounds: Bounds,
+        input_bounds: Bounds,
+        disturbances: Sequence[str] = (),
+        integer_inputs: Sequence[int | str] = (),
+        sample_time: float | None = None,
+    ) -> PWA:
+        """The plant of a fitted :class:`fabriqp.apps.pwa.PWARX`, with the names of its channels.
+
+        Its states are the outputs and the earlier values that the fit uses, such as ``y_1`` and ``u_1``.
+        ``disturbances`` names the fit's inputs that the controller does not set. All need finite bounds.
+        """
+        modes, shared = regression_plant(regression, output_bounds, input_bounds, disturbances)
+        built = [Mode(**mode) for mode in modes]
+        return cls(built, integer_inputs=integer_inputs, sample_time=sample_time, **shared)
 
     def _disturbances(self, name: str, mode: Mode) -> int:
         heights = {"Bw": self.states, "Dw": self.outputs, "Hw": numbers(f"{name}.K", _or_empty(mode.K)).size}

@@ -1,4 +1,4 @@
-"""Signals over time: one row a step, or values that each hold from their own time."""
+"""Signals over time: one row a step, values that each hold from their own time, or a formula."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fabriqp.apps.checks import matrix, numbers, vector
+from fabriqp.apps.checks import matrix, numbers
 from fabriqp.apps.mpc.signals.names import Labels, Values, in_order
+from fabriqp.apps.mpc.signals.waveforms import waveform
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
@@ -27,18 +28,38 @@ class Schedule:
     values: Values
 
 
-#: A number, one row a step, a mapping from names to either, or a schedule.
-Signal: TypeAlias = Values | Schedule | None
+#: A number, one row a step, a formula of time, a schedule, or a mapping from names to any of those.
+Signal: TypeAlias = Values | Schedule | str | None
 
 
-def sampled(name: str, signal: Signal, steps: int, names: Labels, sample_time: float | None) -> Floats:
-    """Exactly ``steps`` rows of a signal with these names."""
+def sampled(
+    name: str,
+    signal: Signal,
+    steps: int,
+    names: Labels,
+    sample_time: float | None,
+    *,
+    elapsed: int = 0,
+    gaps: bool = False,
+) -> Floats:
+    """Exactly ``steps`` rows of a signal with these names. A formula's clock is at ``elapsed`` steps."""
+    if isinstance(signal, list | tuple) and any(isinstance(entry, str) for entry in signal):
+        if len(signal) != len(names):
+            raise ProblemError(
+                f"{name} holds text, and so must have a formula for each of {', '.join(names)}"
+            )
+        signal = dict(zip(names, signal, strict=True))
     if isinstance(signal, Mapping):
-        columns = zip(names, in_order(name, signal, names, 0.0), strict=True)
-        parts = [sampled(f"{name}.{own}", column, steps, (own,), sample_time) for own, column in columns]
+        parts = [
+            sampled(f"{name}.{own}", column, steps, (own,), sample_time, elapsed=elapsed, gaps=gaps)
+            for own, column in zip(names, in_order(name, signal, names, 0.0), strict=True)
+        ]
         return np.hstack([np.zeros((steps, 0)), *parts])
+    if isinstance(signal, str):
+        values = waveform(name, signal, elapsed + np.arange(steps), sample_time)
+        return held(name, np.repeat(values[:, None], len(names) or 1, axis=1), steps, len(names))
     if not isinstance(signal, Schedule):
-        return held(name, signal, steps, len(names))
+        return held(name, signal, steps, len(names), gaps=gaps)
     times = numbers(f"{name}.times", signal.times).ravel()
     if not len(times) or (np.diff(times) < 0).any():
         raise ProblemError(f"{name}.times must hold at least one time, and must not fall")
@@ -51,13 +72,22 @@ def sampled(name: str, signal: Signal, steps: int, names: Labels, sample_time: f
     return values[np.maximum(begun - 1, 0)]
 
 
-def held(name: str, signal: ArrayLike | None, steps: int, width: int) -> Floats:
+def left_out(signal: Signal, names: Labels) -> Labels:
+    """The names for which a signal gives nothing, and which are therefore taken as zero."""
+    given = signal.values if isinstance(signal, Schedule) else signal
+    if isinstance(given, Mapping):
+        return tuple(name for name in names if given.get(name) is None)
+    return names if given is None else ()
+
+
+def held(name: str, signal: ArrayLike | None, steps: int, width: int, *, gaps: bool = False) -> Floats:
     """Exactly ``steps`` rows of a signal, holding its last row. None is zero and a scalar is constant."""
-    if signal is None or numbers(name, signal).ndim == 0:
-        return np.tile(vector(name, signal, width), (steps, 1))
-    if not width and np.size(numbers(name, signal)):
+    given = numbers(name, 0.0 if signal is None else signal, gaps=gaps, infinite=gaps)
+    if given.ndim == 0:
+        return np.full((steps, width), given)
+    if not width and given.size:
         raise ProblemError(f"a {name} is given, but the model takes none")
-    rows = matrix(name, signal, None, width)
+    rows = matrix(name, given, None, width, gaps=gaps)
     if width and not len(rows):
         raise ProblemError(f"{name} is empty")
     return rows[np.minimum(np.arange(steps), len(rows) - 1)] if width else np.zeros((steps, 0))
