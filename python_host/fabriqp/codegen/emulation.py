@@ -164,7 +164,11 @@ def emulate(
         planned = source < SOURCES.index(Source.PREVIOUS_PLAN)
         expected = wanted.plan.cost if wanted.plan and not wanted.age else None
         record.append((SOURCES[source], cost if planned else None, expected, instructions, nodes))
-        x = np.array(scenario.plant(k, x, u), float) if callable(scenario.plant) else twin.plant.step(x, u, w[k])[0]
+        x = (
+            np.array(scenario.plant(k, x, u), float)
+            if callable(scenario.plant)
+            else twin.plant.step(x, u, w[k])[0]
+        )
     sizes, stack = processor.sizes, processor.stack_bytes()
     flash, ram = sizes[".text"] + sizes[".rodata"] + sizes[".data"], sizes[".data"] + sizes[".bss"] + stack
     columns: Any = map(list, zip(*record, strict=True))
