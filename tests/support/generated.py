@@ -8,9 +8,9 @@ import numpy as np
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-Wshadow", "-Wvla"]
 
 
-def compile_c(sources, target, *flags):
+def compile_c(sources, target, *flags, libraries=("-lm",)):
     done = subprocess.run(
-        ["gcc", *STRICT, *flags, *sources, "-lm", "-o", target], capture_output=True, text=True
+        ["gcc", *STRICT, *flags, *sources, *libraries, "-o", target], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     return target
@@ -30,7 +30,10 @@ class Library:
         self._real = ctypes.c_double if generated.real == "double" else ctypes.c_float
 
         class Report(ctypes.Structure):
-            _fields_ = (("cost", self._real), ("nodes", ctypes.c_long), ("iterations", ctypes.c_long))
+            _fields_ = (
+                *(("cost", self._real), ("nodes", ctypes.c_long), ("iterations", ctypes.c_long)),
+                ("rest", ctypes.POINTER(self._real)),  # only a solver has this
+            )
 
         last = getattr(self._library, f"{self._name}_last")
         last.restype = ctypes.POINTER(Report)

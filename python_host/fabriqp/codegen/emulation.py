@@ -20,10 +20,10 @@ from unicorn import arm_const as arm
 
 from fabriqp.apps.checks import count
 from fabriqp.apps.mpc import Scenario, Source
-from fabriqp.apps.mpc.names import named_vector
-from fabriqp.apps.mpc.simulation import MAX_STEPS
+from fabriqp.apps.mpc.experiments.simulation import MAX_STEPS
+from fabriqp.apps.mpc.signals.names import named_vector
 from fabriqp.apps.progress import Progress, counted
-from fabriqp.codegen.controllers import SOURCES
+from fabriqp.codegen.controllers import SOURCES, twin_of
 from fabriqp.codegen.generation import Generated
 from fabriqp.codegen.precision import PRECISIONS
 from fabriqp.errors import ProblemError, ToolError
@@ -150,7 +150,7 @@ def emulate(
     steps = count("steps", scenario.steps if steps is None else steps, 1, MAX_STEPS)
     processor = Processor(generated)
     with scenario.controller(engine="nnls") as controller:
-        twin = controller.twin(PRECISIONS["float"].leeway.resolution)
+        twin = twin_of(controller, PRECISIONS["float"])
     m, rows = twin.model, twin.horizon if generated.preview else 1
     r, w = scenario.signals(m, steps + rows)
     x = named_vector("initial_state", scenario.initial_state, m.names.states)

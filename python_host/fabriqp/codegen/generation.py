@@ -12,7 +12,7 @@ import numpy as np
 
 from fabriqp.apps.checks import choice, count
 from fabriqp.apps.mpc import Controller, Scenario
-from fabriqp.apps.mpc.plant import Values
+from fabriqp.apps.mpc.signals.names import Values
 from fabriqp.codegen.controllers import controller_program
 from fabriqp.codegen.precision import PRECISIONS, Precision
 from fabriqp.codegen.program import Program
@@ -29,7 +29,7 @@ _C_FOLDER = Path(__file__).parent / "c"
 NODE_LIMIT = 100_000
 _STAMP = "/* Written by fabriqp"
 #: The size of the instructions on a Cortex-M4F at -O2, and a limit on the stack there. Tests check both.
-CODE_BYTES, STACK_BYTES = 15_000, 768
+CODE_BYTES, STACK_BYTES = 24_000, 896
 #: Names with which a file would hide a standard header, or a function would redefine one of the C's own.
 _TAKEN = re.compile(r"assert|errno|features|float|limits|math|signal|std\w+|string|time|miqp|selftest\w*")
 
@@ -151,7 +151,7 @@ def _write(
     settings = program.settings | {
         "NODE_LIMIT": f"{node_limit}L",
         "REL_GAP": repr(float(program.options.rel_gap)),
-        "ABS_GAP": repr(float(min(program.options.abs_gap, 1e15))),
+        "ABS_GAP": repr(float(min(program.abs_gap, 1e15))),
         "SINGLE": int(precision.name == "float"),
         "INDEX": "uint16_t" if index == 2 else "int32_t",
         "VARIABLES": n,
@@ -170,10 +170,10 @@ def _write(
     *sources, selftest = sorted(
         (p for p in paths if p.suffix == ".c"), key=lambda p: p.name.startswith("selftest")
     )
-    reals = n * n + n * (n + 1) // 2 + 16 * n + 4 * rows + squares + 2 * program.depth + program.reals
+    reals = n * n + n * (n + 1) // 2 + 34 * n + 7 * rows + 4 * squares + 3 * program.depth + program.reals
     ram = (
         reals * precision.size
-        + rows
+        + 2 * rows
         + index * (n + 2 * rows)
         + max(2 * index, precision.size) * program.depth
         + 128

@@ -1,16 +1,17 @@
 """What depends on whether the C computes in float or in double."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from fabriqp.apps.mpc.condensed import PLANNING
-from fabriqp.apps.mpc.leeway import Leeway
+from fabriqp.apps.mpc.signals.advice import warn
+from fabriqp.support.arrays import INFINITY, Floats
 
 
 @dataclass(frozen=True)
 class Precision:
-    """A C type, and the settings that suit it.
+    """A C type, and the settings that suit it. They affect the time that a solve takes, and no claim.
 
     Attributes
     ----------
@@ -18,18 +19,12 @@ class Precision:
         A variable whose curvature over its range is below this share of a typical cost gets a weight.
     conditioning
         The least weight, as a share of the variable's own curvature.
-    leeway
-        How far plans keep from a border at which the plant jumps.
-    agreement
-        The share of a cost by which the self-test lets it differ, beyond the gap.
     """
 
     name: str
     dtype: type[np.float32] | type[np.float64]
     flat: float
     conditioning: float
-    leeway: Leeway
-    agreement: float
 
     @property
     def size(self) -> int:
@@ -39,8 +34,26 @@ class Precision:
     def epsilon(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
+    def rounded(self, values: Any) -> Floats:
+        """The values as the C would be given them."""
+        values = np.asarray(values, float)
+        finite = np.abs(values) < INFINITY
+        return np.where(finite, np.where(finite, values, 0.0).astype(self.dtype), values)
+
+    def lost(self, values: Floats) -> Floats:
+        """How much of each value a pair of such numbers misses, at most, in epsilons of that value."""
+        values = np.where(np.abs(values) < INFINITY, values, 0.0)
+        low = values - self.rounded(values)
+        return (
+            1.01 * np.abs(low - self.rounded(low)) / (self.epsilon * np.where(low != 0, np.abs(values), 1.0))
+        )
+
+    def warn(self, cause: str, remedy: str) -> None:
+        """Say that this precision cannot hold the problem."""
+        warn(f"{self.name} cannot hold this problem: {cause}. {remedy}" + ", or use double" * (self.size < 8))
+
 
 PRECISIONS = {
-    "double": Precision("double", np.float64, 1e-6, 1e-9, PLANNING, 1e-7),
-    "float": Precision("float", np.float32, 1e-3, 1e-5, Leeway(resolution=2e-5, clearance=1.02), 1e-3),
+    "double": Precision("double", np.float64, 1e-6, 1e-12),
+    "float": Precision("float", np.float32, 1e-3, 1e-7),
 }

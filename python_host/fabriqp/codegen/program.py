@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fabriqp.codegen.precision import Precision
 from fabriqp.options import Options
 
 
@@ -21,6 +20,8 @@ class Program:
         For its configuration header.
     trials
         The initialisers of its self-test.
+    abs_gap
+        The least that was in force in any of those.
     reals
         How many numbers it keeps beside the workspace.
     """
@@ -33,9 +34,15 @@ class Program:
     enumerations: list[str]
     trials: list[str]
     options: Options
+    abs_gap: float
     reals: int = 0
 
 
-def tolerance(cost: float, options: Options, precision: Precision, noise: float) -> float:
-    """By how much the C's cost may differ from one that fabriqp found, when both are within the gap."""
-    return max(options.abs_gap, options.rel_gap * abs(cost)) + precision.agreement * abs(cost) + noise
+def gap(cost: float, options: Options) -> float:
+    """By how much a cost that is called optimal may exceed the least."""
+    return max(options.abs_gap, options.rel_gap * abs(cost))
+
+
+def tolerance(cost: float, abs_gap: float, options: Options) -> str:
+    """By how much the self-test lets the C's cost differ from fabriqp's: the gap, and a float's rounding."""
+    return f"{max(abs_gap, options.rel_gap * abs(cost)) + 5e-7 * abs(cost):.4g}"

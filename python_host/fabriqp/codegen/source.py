@@ -14,22 +14,30 @@ from fabriqp.errors import ProblemError
 from fabriqp.problem import distinct
 from fabriqp.support.arrays import INFINITY, Floats
 
-_LARGEST = 1e15  # the C takes anything from 1e19 for no limit, and squares some of the rest
+_LARGEST = 1e30
 _POINTER = 4
 
 
 @dataclass(frozen=True)
-class Sparse:
-    """A matrix that is written as the C's ``sparse``."""
+class Table:
+    """Numbers that are written as the C's ``table``, to twice its precision. They are ``values + rest``."""
 
-    matrix: Floats
+    values: Floats
+    rest: Floats | float = 0.0
+
+
+@dataclass(frozen=True)
+class Sparse(Table):
+    """A matrix that is written as the C's ``sparse``. One that no proof reads need not be ``exact``."""
+
+    exact: bool = True
 
 
 def literal(value: float, precision: Precision) -> str:
     """The shortest spelling that reads back as the same number of that precision."""
     if abs(value) >= INFINITY:
         value = np.sign(value) * 1e30
-    elif abs(value) > _LARGEST:
+    elif abs(value) >= _LARGEST:
         raise ProblemError(
             f"the problem holds the number {value:g}, which is too large for C: change the units"
         )
@@ -88,11 +96,13 @@ class Data:
 
     def _initialiser(self, value: Any, name: str, depth: int) -> str:
         if isinstance(value, Sparse):
-            matrix = value.matrix
-            kept = np.abs(matrix) >= np.finfo(self._precision.dtype).tiny
-            start = np.r_[0, np.cumsum(kept.sum(axis=1))]
-            parts = {"start": start, "column": np.nonzero(kept)[1], "value": matrix[kept]}
-            return "{" + ", ".join(self._array(part, f"{name}_{key}") for key, part in parts.items()) + "}"
+            kept = np.abs(value.values) >= np.finfo(self._precision.dtype).tiny
+            start = self._array(np.r_[0, np.cumsum(kept.sum(axis=1))], f"{name}_start")
+            entries = Table(value.values[kept], np.broadcast_to(value.rest, kept.shape)[kept])
+            table = self._table(entries, f"{name}_value", value.exact)
+            return f"{{{start}, {self._array(np.nonzero(kept)[1], f'{name}_column')}, {table}}}"
+        if isinstance(value, Table):
+            return self._table(value, name)
         if isinstance(value, np.ndarray):
             return self._array(value, name)
         if isinstance(value, Mapping):
@@ -107,6 +117,14 @@ class Data:
             self._words += 1
             return str(value) if isinstance(value, int) else literal(value, self._precision)
         return "{\n" + "".join(f"{'    ' * depth}{line},\n" for line in lines) + "    " * (depth - 1) + "}"
+
+    def _table(self, table: Table, name: str, exact: bool = True) -> str:
+        high, finite = self._precision.rounded(table.values), np.abs(table.values) < INFINITY
+        low = np.subtract(table.values, high, out=np.zeros(len(high)), where=finite) + table.rest
+        if exact and low.any():
+            return f"{{{self._array(high, name)}, {self._array(low, f'{name}_low')}}}"
+        self._words += 1
+        return f"{{{self._array(high, name)}, 0}}"
 
     def _array(self, values: Any, name: str) -> str:
         self._words += 1

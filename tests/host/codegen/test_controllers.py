@@ -59,7 +59,7 @@ def test_the_selftest_fails_if_the_tables_are_wrong(tmp_path):
 
 def compare_at_random_states(folder, name, real, count):
     """States in and around the bounds, in no order, so that warm starts mislead and recoveries occur."""
-    scenario, rng = scenario_of(name), np.random.default_rng(0)
+    scenario, rng = dataclasses.replace(scenario_of(name), preview=False), np.random.default_rng(0)
     library, controller = Library(generate(scenario, folder, real=real)), scenario.controller()
     m, (r, w) = controller.model, scenario.signals(controller.model, 40)
     lower, upper = m.state_bounds
@@ -80,7 +80,7 @@ def compare_at_random_states(folder, name, real, count):
         assert SOURCES[source] is expected.source, x
         assert (u >= m.input_bounds[0]).all() and (u <= m.input_bounds[1]).all()
         if not expected.age and expected.plan:
-            loose = 2e-4 if real == "double" else 1e-2
+            loose = 2e-4 if real == "double" else 1e-3
             assert library.last.cost == pytest.approx(expected.plan.cost, rel=loose, abs=loose / 100), x
         library.call("applied", library.array(expected.input))
         seen.add(expected.source)
@@ -199,6 +199,11 @@ def test_what_c_cannot_do_is_said(tmp_path):
         generate(integrator(safe_input=np.sign), tmp_path)
     with pytest.warns(DesignWarning, match="no clock"):
         generate(integrator(time_budget=1), tmp_path)
+    thermostat = dataclasses.replace(scenario_of("thermostat"), horizon=2, steps=40)
+    with pytest.warns(DesignWarning, match="--preview"):
+        generate(thermostat, tmp_path)
+    with pytest.warns(DesignWarning, match="replan_every"):
+        generate(dataclasses.replace(thermostat, replan_every=2), tmp_path, preview=True)
     with pytest.raises(ProblemError, match="only the exact search"):
         generate(integrator(method="midway"), tmp_path)
     with pytest.raises(ProblemError, match="updates does not apply"):
@@ -217,7 +222,7 @@ def test_the_cartpole_fits_a_cortex_m4f(tmp_path):
     assert run.costs == pytest.approx(run.expected, rel=1e-3)
     exact = scenario.run(rel_gap=1e-8)  # within the usual gap, two closed loops part at step 20
     assert run.costs == pytest.approx([step.plan.cost for step in exact.steps], rel=1e-3)
-    assert 10_000 < min(run.instructions) < max(run.instructions) <= 1_500_000
+    assert 10_000 < min(run.instructions) < max(run.instructions) <= 900_000
     assert 0.97 * generated.ram_bytes < run.ram_bytes <= generated.ram_bytes <= 64_000
     assert run.flash_bytes - run.code_bytes == pytest.approx(
         generated.flash_bytes - generation.CODE_BYTES, rel=0.02

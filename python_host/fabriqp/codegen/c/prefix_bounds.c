@@ -1,4 +1,5 @@
-/* Bound propagation. It settles many whole variables, and so many rows, for less than one step of a solve. */
+/* Bound propagation. It settles many whole variables, and so many rows, for less than one step of a solve.
+ * Every bound is rounded outwards, so the box holds each point that meets the rows exactly. */
 #include "prefix_miqp.h"
 
 #define PASSES 3
@@ -25,12 +26,12 @@ static effect narrow(workspace *w, int row, real sign, real room)
 {
     const sparse *A = &w->problem->A;
     const long first = A->start[row], end = A->start[row + 1];
-    real size = w->size[row] + ABS(room), widest = 0, tolerance;
+    real size = ABS(room), widest = 0, tolerance;
     int open = -1; /* the one variable that has no bound on the side that matters */
     effect result = UNCHANGED;
     for (long k = first; k < end; k++) {
         const int j = A->column[k];
-        const real factor = sign * A->value[k], side = factor > 0 ? w->floor[j] : w->ceiling[j];
+        const real factor = sign * A->value.high[k], side = factor > 0 ? w->floor[j] : w->ceiling[j];
         const real swing = ABS(factor) * (w->ceiling[j] - w->floor[j]);
         widest = MAX(widest, swing);
         if (IS_LIMIT(side))
@@ -40,18 +41,19 @@ static effect narrow(workspace *w, int row, real sign, real room)
         else
             return UNCHANGED;
     }
-    tolerance = TOLERANCE * (size + w->problem->unit[row]);
+    /* A term is rounded as it is stored, multiplied and added, and so is the quotient below. */
+    room += EPSILON * ((real)(end - first + 8) / 2 * size + w->doubt[row]);
+    tolerance = TOLERANCE * w->problem->unit[row] + 4 * EPSILON * w->size[row];
     if (open < 0) {
         if (room >= widest)
             return UNCHANGED;
-        if (room < -FORGIVEN * tolerance)
+        if (room < -tolerance)
             return EMPTY;
         room = MAX(room, 0);
     }
-    room += 4 * EPSILON * size;
     for (long k = first; k < end; k++) {
         const int j = A->column[k];
-        const real factor = sign * A->value[k], side = factor > 0 ? w->floor[j] : w->ceiling[j];
+        const real factor = sign * A->value.high[k], side = factor > 0 ? w->floor[j] : w->ceiling[j];
         if (open < 0 ? ABS(factor) * (w->ceiling[j] - w->floor[j]) > room : j == open)
             if (confine(w, j, (open < 0 ? side : 0) + room / factor, tolerance / ABS(factor), factor > 0))
                 result = NARROWED;
@@ -66,8 +68,8 @@ int prefix_propagate(workspace *w)
         found = UNCHANGED;
         for (int place = 0; place < w->live; place++) {
             const int row = w->rows[place];
-            const effect above = IS_LIMIT(w->hi[row]) ? narrow(w, row, 1, w->hi[row]) : UNCHANGED;
-            const effect below = IS_LIMIT(w->lo[row]) ? narrow(w, row, -1, -w->lo[row]) : UNCHANGED;
+            const effect above = w->binding[row] & UPPER ? narrow(w, row, 1, w->hi[row].high) : UNCHANGED;
+            const effect below = w->binding[row] & LOWER ? narrow(w, row, -1, -w->lo[row].high) : UNCHANGED;
             if (above == EMPTY || below == EMPTY)
                 return 0;
             if (above == NARROWED || below == NARROWED)
@@ -77,47 +79,57 @@ int prefix_propagate(workspace *w)
     return 1;
 }
 
-/* Remove the sides that the variables' bounds already imply, and return whether one is left. */
-static int binds(workspace *w, int row)
+/* The sides that a point of the box can pass. This only saves time: a point is kept if it meets every row. */
+static int sides_that_bind(const workspace *w, int row)
 {
     const sparse *A = &w->problem->A;
     real least = 0, most = 0;
     for (long k = A->start[row], end = A->start[row + 1]; k < end; k++) {
         const int j = A->column[k];
-        const real factor = A->value[k];
-        const real low = factor > 0 ? w->lo[j] : w->hi[j], high = factor > 0 ? w->hi[j] : w->lo[j];
+        const real factor = A->value.high[k];
+        const real low = factor > 0 ? w->floor[j] : w->ceiling[j];
+        const real high = factor > 0 ? w->ceiling[j] : w->floor[j];
         least = IS_LIMIT(low) ? least + factor * low : -NO_LIMIT;
         most = IS_LIMIT(high) ? most + factor * high : NO_LIMIT;
     }
-    if (least >= w->lo[row])
-        w->lo[row] = -NO_LIMIT;
-    if (most <= w->hi[row])
-        w->hi[row] = NO_LIMIT;
-    return IS_LIMIT(w->lo[row]) || IS_LIMIT(w->hi[row]);
+    return w->binding[row] & ((least <= w->lo[row].high) * LOWER | (most >= w->hi[row].high) * UPPER);
+}
+
+/* Whether a row's own sides leave it no value. */
+static int crossed(const workspace *w, int row)
+{
+    const pair lo = w->lo[row], hi = w->hi[row];
+    const real rounding = 2 * EPSILON * (w->doubt[row] + ABS(lo.low) + ABS(hi.low));
+    return difference(lo, hi) > TOLERANCE * w->problem->unit[row] + rounding || lo.high >= (real)1e19 ||
+           hi.high <= (real)-1e19;
 }
 
 int prefix_presolve(workspace *w)
 {
     const miqp *p = w->problem;
-    int kept = 0;
     w->live = 0;
     for (int i = 0; i < p->rows; i++) {
-        if (i < p->variables && p->kind[i] != REAL)
-            w->lo[i] = -round_down(TOLERANCE - w->lo[i]), w->hi[i] = round_down(w->hi[i] + TOLERANCE);
-        if (w->lo[i] > w->hi[i] || w->lo[i] >= (real)1e19 || w->hi[i] <= (real)-1e19)
+        pair *lo = &w->lo[i], *hi = &w->hi[i];
+        if (i < p->variables && p->kind[i] != REAL) {
+            *lo = single(-round_down(TOLERANCE / 2 - lo->high));
+            *hi = single(round_down(hi->high + TOLERANCE / 2));
+        }
+        if (crossed(w, i))
             return 0;
-        if (i < p->variables)
-            w->floor[i] = w->lo[i], w->ceiling[i] = w->hi[i];
-        else
+        w->binding[i] = (unsigned char)(IS_LIMIT(lo->high) * LOWER | IS_LIMIT(hi->high) * UPPER);
+        if (i < p->variables) {
+            w->floor[i] = lo->high - (lo->low < 0 ? EPSILON * ABS(lo->high) : 0);
+            w->ceiling[i] = hi->high + (hi->low > 0 ? EPSILON * ABS(hi->high) : 0);
+        } else
             w->rows[w->live++] = (entry)i;
     }
     if (!prefix_propagate(w))
         return 0;
     for (int j = 0; j < p->variables; j++)
-        w->lo[j] = w->root_lo[j] = w->floor[j], w->hi[j] = w->root_hi[j] = w->ceiling[j];
-    for (int place = 0; place < w->live; place++)
-        if (binds(w, w->rows[place]))
-            w->rows[kept++] = w->rows[place];
-    w->live = kept;
+        w->root_lo[j] = w->floor[j], w->root_hi[j] = w->ceiling[j];
+    w->live = 0;
+    for (int i = p->variables; i < p->rows; i++)
+        if ((w->binding[i] = (unsigned char)sides_that_bind(w, i)))
+            w->rows[w->live++] = (entry)i;
     return 1;
 }

@@ -10,17 +10,18 @@ static void rotate(real *restrict a, real *restrict b, real cosine, real sine, i
     }
 }
 
-void prefix_qp_restart(workspace *w)
+void prefix_load_basis(workspace *w)
 {
     const miqp *p = w->problem;
     for (int k = 0; k < p->variables; k++) {
-        clear(BASIS(w, k), p->variables);
-        add_row(BASIS(w, k), 1, &p->basis, k);
-        w->z[k] = w->centre[k] = all_finite(w->centre + k, 1) ? w->centre[k] : 0;
+        for (int j = 0; j < p->variables; j++)
+            BASIS(w, k)[j] = 0;
+        for (long i = p->basis.start[k], end = p->basis.start[k + 1]; i < end; i++)
+            BASIS(w, k)[p->basis.column[i]] = p->basis.value.high[i];
     }
     for (int i = 0; i < p->rows; i++)
         w->standing[i] = OUTSIDE;
-    w->active = 0;
+    w->active = 0, w->free = p->variables;
     w->updates = 0;
 }
 
@@ -35,33 +36,33 @@ void prefix_solve_triangle(const workspace *w, real *vector)
 
 void prefix_combine(workspace *w, const real *factors, int first)
 {
-    const int n = w->problem->variables;
+    const int n = w->problem->variables, free = w->free;
     int j = 0;
     for (; j + 4 <= n; j += 4) { /* four sums at a time stay in registers */
         real m0 = 0, m1 = 0, m2 = 0, m3 = 0;
-        for (int k = first, at = first * PREFIX_VARIABLES + j; k < n; k++, at += PREFIX_VARIABLES) {
-            m0 += factors[k] * w->J[at], m1 += factors[k] * w->J[at + 1];
-            m2 += factors[k] * w->J[at + 2], m3 += factors[k] * w->J[at + 3];
+        for (int k = first, i = first * PREFIX_VARIABLES + j; k < free; k++, i += PREFIX_VARIABLES) {
+            m0 += factors[k] * w->J[i], m1 += factors[k] * w->J[i + 1];
+            m2 += factors[k] * w->J[i + 2], m3 += factors[k] * w->J[i + 3];
         }
         w->move[j] = m0, w->move[j + 1] = m1, w->move[j + 2] = m2, w->move[j + 3] = m3;
     }
     for (; j < n; j++) {
-        real sum = 0;
-        for (int k = first; k < n; k++)
-            sum += factors[k] * BASIS(w, k)[j];
-        w->move[j] = sum;
+        real total = 0;
+        for (int k = first; k < free; k++)
+            total += factors[k] * BASIS(w, k)[j];
+        w->move[j] = total;
     }
 }
 
 real prefix_decompose(workspace *w, int row)
 {
     const sparse *A = &w->problem->A;
-    const int n = w->problem->variables, q = w->active;
+    const int n = w->free, q = w->active;
     int done = 0;
     for (; done + 4 <= n; done += 4) { /* four at a time share the loads of the row */
         real d0 = 0, d1 = 0, d2 = 0, d3 = 0;
         for (long k = A->start[row], end = A->start[row + 1]; k < end; k++) {
-            const real factor = A->value[k], *J = w->J + done * PREFIX_VARIABLES + A->column[k];
+            const real factor = A->value.high[k], *J = w->J + done * PREFIX_VARIABLES + A->column[k];
             d0 += factor * J[0], d1 += factor * J[PREFIX_VARIABLES];
             d2 += factor * J[2 * PREFIX_VARIABLES], d3 += factor * J[3 * PREFIX_VARIABLES];
         }
@@ -78,29 +79,50 @@ real prefix_decompose(workspace *w, int row)
 
 void prefix_push(workspace *w, real force, int moves)
 {
-    add_multiple(w->y, -force, w->ray, w->active);
+    nudge(&w->y, -force, w->ray, w->active);
     if (moves)
-        add_multiple(w->z, -force, w->move, w->problem->variables);
+        nudge(&w->z, -force, w->move, w->problem->variables);
+}
+
+/* One reflection gathers d and move, from J[q] on, in J[q]. Return what d[q] has then become. */
+static real gather(workspace *w, int q, real apart)
+{
+    const int n = w->problem->variables;
+    const real length = w->d[q] < 0 ? -SQRT(apart) : SQRT(apart), scale = -1 / (length * (w->d[q] + length));
+    w->d[q] += length;
+    add_multiple(w->move, length, BASIS(w, q), n);
+    for (int k = q; k < w->free; k++)
+        if (w->d[k] != 0)
+            add_multiple(BASIS(w, k), scale * w->d[k], w->move, n);
+    return -length;
+}
+
+void prefix_pin(workspace *w, int j)
+{
+    const int n = w->problem->variables;
+    for (int i = 0; i < n; i++)
+        w->move[i] = 0;
+    for (int k = 0; k < w->free; k++)
+        if ((w->d[k] = BASIS(w, k)[j]) != 0)
+            add_multiple(w->move, w->d[k], BASIS(w, k), n);
+    gather(w, 0, dot(w->d, w->d, w->free));
+    w->free--;
+    for (int i = 0; i < n; i++)
+        BASIS(w, 0)[i] = BASIS(w, w->free)[i], BASIS(w, i)[j] = 0;
+    BASIS(w, 0)[j] = 0;
+    w->standing[j] = PINNED;
 }
 
 void prefix_append(workspace *w, int row, real apart, real sign, real multiplier)
 {
-    const int n = w->problem->variables, q = w->active++;
-    const real length = w->d[q] < 0 ? -SQRT(apart) : SQRT(apart);
-    real *column = COLUMN(w, q), scale;
+    const int q = w->active++;
     for (int k = 0; k < q; k++)
-        column[k] = w->d[k];
-    column[q] = -length;
-    w->d[q] += length;
-    scale = -1 / (length * w->d[q]);
-    add_multiple(w->move, length, BASIS(w, q), n);
-    for (int k = q; k < n; k++)
-        if (w->d[k] != 0)
-            add_multiple(BASIS(w, k), scale * w->d[k], w->move, n);
+        COLUMN(w, q)[k] = w->d[k];
+    COLUMN(w, q)[q] = gather(w, q, apart);
     w->member[q] = (entry)row;
-    w->target[q] = sign > 0 ? w->hi[row] : w->lo[row];
-    w->sign[q] = w->lo[row] == w->hi[row] ? 0 : sign;
-    w->y[q] = multiplier;
+    w->target[q] = sign > 0 ? w->hi[row].high : w->lo[row].high;
+    w->sign[q] = is_equality(w, row) ? 0 : sign;
+    put(&w->y, q, single(multiplier));
     w->standing[row] = MEMBER;
     w->updates++;
 }
@@ -124,7 +146,8 @@ void prefix_drop(workspace *w, int position)
         w->member[k] = w->member[k + 1];
         w->target[k] = w->target[k + 1];
         w->sign[k] = w->sign[k + 1];
-        w->y[k] = w->y[k + 1];
+        w->length[k] = w->length[k + 1];
+        put(&w->y, k, at(&w->y, k + 1));
     }
     w->updates++;
 }

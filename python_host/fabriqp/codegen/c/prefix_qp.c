@@ -2,87 +2,148 @@
  *
  * This is Algorithm 8 of V. V. Naik's thesis (IMT Lucca, 2018). In place of its LDL' factors, which square
  * the condition number, it keeps the orthogonal ones of Goldfarb and Idnani (1983). Rows stay sparse and
- * in the user's own variables, so each residual is measured on the original data. */
+ * in the user's own variables. Nothing here is trusted: its rounding can cost time, but no claim. */
 #include "prefix_factors.h"
 
 #define DEPENDENT (PREFIX_SINGLE ? 4 * EPSILON : 1000 * EPSILON) /* a remainder this small is rounding */
+#define NOISE ((real)(PREFIX_SINGLE ? 1e-6 : 1e-10))             /* as a share of a row's terms */
+#define REFINEMENTS 4
 
-real prefix_qp_cost(const workspace *w, const real *z)
-{
-    const miqp *p = w->problem;
-    real sum = 0;
-    for (int k = 0; k < p->squares; k++) {
-        const real residual = row_times(&p->F, k, z) + w->b[k];
-        sum += residual * residual;
-    }
-    return sum / 2 + dot(w->c, z, p->variables) + w->constant;
-}
-
-real prefix_qp_tolerance(const workspace *w, int row)
+real prefix_qp_noise(const workspace *w, int row)
 {
     const sparse *A = &w->problem->A;
     real size = w->problem->unit[row] + w->size[row];
     for (long k = A->start[row], end = A->start[row + 1]; k < end; k++)
-        size += ABS(A->value[k] * w->z[A->column[k]]);
-    return TOLERANCE * size;
+        size += ABS(A->value.high[k] * w->z.high[A->column[k]]);
+    return NOISE * size;
 }
 
-/* Carry the working set over to the present bounds. Only those of the variables ever change. */
+/* The largest miss that is no reason to call the node empty. */
+static real excusable(const workspace *w, int row)
+{
+    return w->fine ? prefix_tolerance(w, row, &w->z) : 16 * prefix_qp_noise(w, row);
+}
+
+/* The length that sets the rounding in a row's remainder. A big M on a pinned variable adds none. */
+static real length_of(const workspace *w, int row)
+{
+    const miqp *p = w->problem;
+    real length = 0;
+    for (long k = p->A.start[row], end = p->A.start[row + 1]; k < end; k++)
+        if (w->standing[p->A.column[k]] != PINNED)
+            length += ABS(p->A.value.high[k]) * p->norm[p->A.column[k]];
+    return MIN(length, p->norm[row]);
+}
+
+/* Whether a variable has only one value left in this node, and which. */
+static int is_fixed(const workspace *w, int j, pair *value)
+{
+    *value = is_equality(w, j) ? w->lo[j] : single(w->floor[j]);
+    return is_equality(w, j) || w->floor[j] == w->ceiling[j];
+}
+
+/* Start from the centre. The next step then has no rounding from wherever z has strayed. */
+static void return_to_centre(workspace *w)
+{
+    for (int j = 0; j < w->problem->variables; j++) {
+        if (w->standing[j] != PINNED)
+            put(&w->z, j, single(w->centre[j]));
+        put(&w->y, j, single(0));
+    }
+    w->checked = 0;
+}
+
+void prefix_qp_restart(workspace *w)
+{
+    prefix_load_basis(w);
+    for (int j = 0; j < w->problem->variables; j++) {
+        const real centre = all_finite(w->centre + j, 1) ? w->centre[j] : 0;
+        pair value;
+        w->centre[j] = MIN(MAX(centre, w->floor[j]), w->ceiling[j]);
+        if (is_fixed(w, j, &value))
+            prefix_pin(w, j), put(&w->z, j, value);
+    }
+    return_to_centre(w);
+}
+
+/* Carry the working set over to the present bounds. Only those of the whole variables ever change. */
 static void adopt_sides(workspace *w)
 {
+    const miqp *p = w->problem;
+    pair value;
+    for (int j = 0; j < p->variables; j++)
+        if (w->standing[j] == PINNED && !(is_fixed(w, j, &value) && value.high == w->z.high[j]))
+            prefix_qp_restart(w);
     for (int k = w->active - 1; k >= 0; k--) {
-        const int row = w->member[k];
-        if (w->lo[row] == w->hi[row]) {
-            w->sign[k] = 0;
-            w->target[k] = w->lo[row];
-        } else if (w->target[k] == w->lo[row] || w->target[k] == w->hi[row])
-            w->sign[k] = w->target[k] == w->hi[row] ? 1 : -1;
+        const int j = w->member[k];
+        const real lo = w->lo[j].high, hi = w->hi[j].high;
+        if (j >= p->variables || p->kind[j] == REAL)
+            continue;
+        if (w->target[k] == lo || w->target[k] == hi)
+            w->sign[k] = lo == hi ? 0 : w->target[k] == hi ? 1 : -1;
+        else if (w->checked = 0, lo == hi)
+            w->sign[k] = 0, w->target[k] = lo;
         else
             prefix_drop(w, k);
     }
-    for (int i = 0; i < w->problem->rows; i++)
+    for (int i = 0; i < p->rows; i++)
         if (w->standing[i] == EXCUSED)
             w->standing[i] = OUTSIDE;
 }
 
-/* Evaluate the Lagrangian at z and y on the original data, with its gradient in the basis J in d, and each
- * member's miss in ray. Return by how much `dual` may exceed the least that the Lagrangian is at any z. */
-static real evaluate(workspace *w)
+/* Clear the multipliers that are only rounding. They would leave a slope on a variable without bounds. */
+static void tidy(const workspace *w, point *y, int count, real scale)
 {
-    const miqp *p = w->problem;
-    const int n = p->variables;
-    real *gradient = w->move, proximal = 0, size = 0;
-    w->cost = w->constant;
-    for (int j = 0; j < n; j++) {
-        const real step = w->z[j] - w->centre[j];
-        gradient[j] = w->c[j] + p->weight[j] * step;
-        w->cost += w->c[j] * w->z[j], proximal += p->weight[j] * step * step / 2;
-    }
-    for (int k = 0; k < p->squares; k++) {
-        const real residual = row_times(&p->F, k, w->z) + w->b[k];
-        add_row(gradient, residual, &p->F, k);
-        w->cost += residual * residual / 2;
-    }
-    for (int k = 0; k < w->active; k++) {
-        w->ray[k] = w->target[k] - row_times(&p->A, w->member[k], w->z);
-        add_row(gradient, w->y[k], &p->A, w->member[k]);
-        w->cost -= w->y[k] * w->ray[k], size += ABS(w->y[k] * w->target[k]);
-    }
-    w->dual = w->cost + proximal;
-    for (int k = 0; k < n; k++)
-        w->d[k] = dot(BASIS(w, k), gradient, n);
-    w->rounding = EPSILON * (size + proximal);
-    return dot(w->d, w->d, n) + w->rounding;
+    for (int k = 0; k < count; k++)
+        scale += ABS(y->high[k]) * w->length[k];
+    for (int k = 0; k < count; k++)
+        if (w->member[k] >= w->problem->variables &&
+            (w->sign[k] * y->high[k] < 0 || ABS(y->high[k]) * w->length[k] < EPSILON * EPSILON * scale))
+            put(y, k, single(0));
 }
 
-/* From what was just evaluated, take one Newton step to the least cost with every member on its side. */
+static void check(workspace *w)
+{
+    tidy(w, &w->y, w->active, SQRT(ABS(w->level.high)));
+    prefix_check_bound(w);
+}
+
+static void gradient_in_basis(workspace *w)
+{
+    for (int k = 0; k < w->free; k++)
+        w->d[k] = dot(BASIS(w, k), w->gradient, w->problem->variables);
+}
+
+/* The proximal term shortens the step along the members. Lengthen it to where the cost itself is least. */
+static void lengthen(workspace *w)
+{
+    const int n = w->problem->variables, q = w->active;
+    const real slope = dot(w->d + q, w->d + q, w->free - q);
+    real bend = slope, factor;
+    prefix_combine(w, w->d, q);
+    for (int j = 0; j < n; j++)
+        bend -= w->problem->weight[j] * w->move[j] * w->move[j];
+    factor = bend * w->stretch > slope ? slope / bend : w->stretch;
+    for (int k = q; k < w->free; k++)
+        w->d[k] *= factor;
+}
+
+/* From what was just checked, take one Newton step to the least cost with every member on its side.
+ * The check is twice as precise as the step, so each such step corrects the rounding of all before it. */
 static void settle(workspace *w)
 {
     const int n = w->problem->variables, q = w->active;
     real *h = w->ray;
+    for (int j = 0; j < n; j++) {
+        const real step = w->z.high[j] - w->centre[j], pull = w->problem->weight[j] * step;
+        w->gradient[j] += pull, w->dual += pull * step / 2;
+    }
+    gradient_in_basis(w);
     for (int k = 0; k < q; k++)
-        h[k] = (h[k] - dot(COLUMN(w, k), h, k)) / COLUMN(w, k)[k];
-    w->dual -= dot(w->d + q, w->d + q, n - q) / 2;
+        h[k] = (-w->miss[k] - dot(COLUMN(w, k), h, k)) / COLUMN(w, k)[k];
+    w->dual -= dot(w->d + q, w->d + q, w->free - q) / 2;
+    if (w->stretch > 1)
+        lengthen(w);
     for (int k = 0; k < q; k++) {
         const real slope = w->d[k];
         w->dual += h[k] * (slope + h[k] / 2);
@@ -91,6 +152,7 @@ static void settle(workspace *w)
     prefix_combine(w, w->d, 0);
     prefix_solve_triangle(w, h);
     prefix_push(w, 1, 1);
+    w->checked = 0;
 }
 
 /* Let go of each member whose multiplier has the wrong sign, the worst first. */
@@ -100,39 +162,41 @@ static void restore_signs(workspace *w)
         real worst = 0, multiplier;
         int position = -1, row;
         for (int k = 0; k < w->active; k++) {
-            const real pull = w->sign[k] * w->y[k] * w->problem->norm[w->member[k]];
+            const real pull = w->sign[k] * w->y.high[k] * w->length[k];
             if (pull < worst)
                 worst = pull, position = k;
         }
         if (position < 0)
             return;
-        row = w->member[position], multiplier = w->y[position];
+        row = w->member[position], multiplier = w->y.high[position];
         prefix_drop(w, position);
         w->dual -= prefix_decompose(w, row) * multiplier * multiplier / 2;
         prefix_push(w, -multiplier, 1);
     }
 }
 
+/* As prefix_miss, but from the row's activity unless the round is a fine one. */
 static real miss_of(const workspace *w, int row)
 {
     const real t = w->activity[row];
-    return t > w->hi[row] ? t - w->hi[row] : w->lo[row] - t;
+    if (w->fine)
+        return prefix_miss(w, row, &w->z);
+    return t > w->hi[row].high ? t - w->hi[row].high : t < w->lo[row].high ? t - w->lo[row].high : 0;
 }
 
-/* Compute the activity of each row that can bind, and list those outside the working set that miss. */
+/* Compute the activity of each row that can bind, and list those outside the working set that may miss. */
 static int list_suspects(workspace *w)
 {
     const miqp *p = w->problem;
     int count = 0;
-    for (int j = 0; j < p->variables; j++) {
-        const real t = w->activity[j] = w->z[j];
-        if ((t > w->hi[j] || t < w->lo[j]) && w->standing[j] == OUTSIDE)
-            w->suspects[count++] = (entry)j;
-    }
-    for (int place = 0; place < w->live; place++) {
-        const int i = w->rows[place];
-        const real t = w->activity[i] = row_times(&p->A, i, w->z);
-        if ((t > w->hi[i] || t < w->lo[i]) && w->standing[i] == OUTSIDE)
+    for (int j = 0; j < p->variables; j++)
+        w->activity[j] = w->z.high[j];
+    for (int place = 0; place < w->live; place++)
+        w->activity[w->rows[place]] = row_times(&p->A, w->rows[place], w->z.high);
+    for (int place = 0, end = w->fine ? p->rows : p->variables + w->live; place < end; place++) {
+        const int i = w->fine || place < p->variables ? place : w->rows[place - p->variables];
+        if (w->standing[i] == OUTSIDE &&
+            (w->fine || w->activity[i] > w->hi[i].high || w->activity[i] < w->lo[i].high))
             w->suspects[count++] = (entry)i;
     }
     return count;
@@ -150,10 +214,11 @@ static int worst_suspect(workspace *w, int *count, int stale)
         if (w->standing[i] != OUTSIDE)
             continue;
         if (stale)
-            w->activity[i] = row_times(&p->A, i, w->z);
-        if ((miss = miss_of(w, i)) > 0)
+            w->activity[i] = row_times(&p->A, i, w->z.high);
+        if ((miss = ABS(miss_of(w, i))) > 0)
             w->suspects[kept++] = (entry)i;
-        if (miss > furthest * p->norm[i] && miss > prefix_qp_tolerance(w, i))
+        if (miss > furthest * p->norm[i] &&
+            miss > (w->fine ? excusable(w, i) / STRICTER : prefix_qp_noise(w, i)))
             furthest = miss / p->norm[i], found = i;
     }
     *count = kept;
@@ -170,67 +235,62 @@ static int most_violated(workspace *w, int *suspects)
     return worst_suspect(w, suspects, 0);
 }
 
-/* Whether a row that is a sum of members misses its side by no more than rounding could explain. */
-static int forgiven(const workspace *w, int row, real sign, real miss)
+/* The row seems to be a sum of members that keep it from its side. Refine that ray until it is a proof. */
+static qp_outcome refute(workspace *w, int row, real sign, real length)
 {
-    real noise = 0;
-    for (int k = 0; k < w->active; k++) {
-        const int member = w->member[k];
-        miss -= sign * w->ray[k] * (row_times(&w->problem->A, member, w->z) - w->target[k]);
-        noise += ABS(w->ray[k]) * (ABS(w->target[k]) + w->size[member] + w->problem->unit[member]);
-    }
-    return miss <= FORGIVEN * prefix_qp_tolerance(w, row) + 2 * EPSILON * noise;
-}
-
-/* Whether the ray proves that no point meets the row. This is Farkas's lemma, checked on the original data
- * so that rounding in J and R cannot mislead it. What the rows leave uncancelled is bounded over the box. */
-static int refuted(workspace *w, int row, real sign)
-{
-    const miqp *p = w->problem;
-    real *rest = w->move, excess = sign > 0 ? -w->hi[row] : w->lo[row];
-    clear(rest, p->variables);
-    add_row(rest, sign, &p->A, row);
-    for (int k = 0; k < w->active; k++)
-        if (sign * w->sign[k] * w->ray[k] <= 0) {
-            add_row(rest, -sign * w->ray[k], &p->A, w->member[k]);
-            excess += sign * w->ray[k] * w->target[k];
+    const int q = w->active;
+    const real dual = w->dual;
+    w->member[q] = (entry)row, w->sign[q] = sign, w->length[q] = length;
+    for (int k = 0; k < q; k++)
+        put(&w->trial, k, single(-sign * w->ray[k]));
+    put(&w->trial, q, single(sign));
+    for (int left = REFINEMENTS; left > 0; left--) {
+        int proven;
+        tidy(w, &w->trial, q, length);
+        proven = prefix_check_ray(w);
+        if (w->dual <= excusable(w, row)) { /* it missed because the members do */
+            w->standing[row] = EXCUSED, w->dual = dual;
+            return QP_MOVED;
         }
-    for (int j = 0; j < p->variables; j++) {
-        const real side = rest[j] > 0 ? w->floor[j] : w->ceiling[j];
-        excess += IS_LIMIT(side) ? rest[j] * side : -ABS(rest[j]) * 10 * (p->width[j] + ABS(w->z[j]));
+        if (proven)
+            return QP_EMPTY;
+        gradient_in_basis(w);
+        prefix_solve_triangle(w, w->d);
+        nudge(&w->trial, -1, w->d, q);
     }
-    return excess > 0;
+    return QP_FAILED;
 }
 
 /* Push a violated row onto its side, dropping each member whose multiplier reaches zero on the way. */
 static qp_outcome admit(workspace *w, int row)
 {
-    const real *norm = w->problem->norm, sign = w->activity[row] > w->hi[row] ? 1 : -1;
-    real miss = miss_of(w, row), multiplier = 0;
+    const real signed_miss = miss_of(w, row), sign = signed_miss > 0 ? 1 : -1, length = length_of(w, row);
+    real miss = ABS(signed_miss), multiplier = 0;
     for (int first = 1;; first = 0) {
-        real apart = prefix_decompose(w, row), mass = norm[row], force;
+        real apart = prefix_decompose(w, row), mass = length, force;
         int blocking = -1;
         w->iterations++;
         for (int k = 0; k < w->active; k++)
-            mass += ABS(w->ray[k]) * norm[w->member[k]];
+            mass += ABS(w->ray[k]) * w->length[k];
         if (!(apart > DEPENDENT * DEPENDENT * mass * mass))
             apart = 0;
-        if (apart == 0 && first && forgiven(w, row, sign, miss)) {
+        if (apart == 0 && first && miss <= excusable(w, row)) {
             w->standing[row] = EXCUSED;
             return QP_MOVED;
         }
         force = apart > 0 ? miss / apart : NO_LIMIT;
         for (int k = 0; k < w->active; k++) {
-            const real rate = sign * w->sign[k] * w->ray[k], room = w->sign[k] * w->y[k];
-            if (rate > 0 && room < force * rate && (apart > 0 || rate * norm[w->member[k]] > DEPENDENT * mass))
+            const real rate = sign * w->sign[k] * w->ray[k], room = w->sign[k] * w->y.high[k];
+            if (rate > 0 && room < force * rate && (apart > 0 || rate * w->length[k] > DEPENDENT * mass))
                 force = MAX(room, 0) / rate, blocking = k;
         }
         if (apart == 0 && blocking < 0)
-            return refuted(w, row, sign) ? QP_PRUNED : QP_FAILED;
+            return refute(w, row, sign, length);
         w->dual += force * (miss - force * apart / 2);
         prefix_push(w, sign * force, apart > 0);
         multiplier += sign * force, miss -= force * apart;
         if (blocking < 0) {
+            w->length[w->active] = length;
             prefix_append(w, row, apart, sign, multiplier);
             return QP_MOVED;
         }
@@ -238,69 +298,47 @@ static qp_outcome admit(workspace *w, int row)
     }
 }
 
-/* Bring the centre within the bounds. Return the most that the proximal term can be at a point of the node. */
+/* Bring the centre within the bounds. Return the most that the proximal term can be in the node. */
 static real place_centre(workspace *w)
 {
     const miqp *p = w->problem;
-    real sum = 0;
+    real total = 0;
     for (int j = 0; j < p->variables; j++)
         if (p->weight[j] > 0) {
-            const real centre = w->centre[j] = MIN(MAX(w->centre[j], w->lo[j]), w->hi[j]);
+            const real centre = w->centre[j] = MIN(MAX(w->centre[j], w->lo[j].high), w->hi[j].high);
             const real reach = MAX(w->ceiling[j] - centre, centre - w->floor[j]);
-            sum += reach < (real)1e12 ? p->weight[j] * reach * reach : NO_LIMIT;
+            total += reach < (real)1e12 ? p->weight[j] * reach * reach : NO_LIMIT;
         }
-    return sum / 2;
-}
-
-/* Move the centre to z, and return by how much the node's least cost can lie below that at z.
- * Without its proximal term the Lagrangian has the slope weight (centre - z), and it is convex. */
-static real move_centre(workspace *w)
-{
-    const miqp *p = w->problem;
-    real loss = 0;
-    for (int j = 0; j < p->variables; j++) {
-        if (p->weight[j] > 0) {
-            const real step = w->z[j] - w->centre[j];
-            const real room = step > 0 ? w->ceiling[j] - w->z[j] : w->z[j] - w->floor[j];
-            const real reach = IS_LIMIT(room) ? MAX(room, 0) : 1000 * (p->width[j] + ABS(w->z[j]));
-            loss += p->weight[j] * ABS(step) * reach;
-        }
-        w->centre[j] = w->z[j];
-    }
-    return loss;
+    return total / 2;
 }
 
 qp_outcome prefix_qp_round(workspace *w, real cutoff)
 {
-    const real surcharge = place_centre(w);
-    const long before = w->updates;
-    int suspects = 0, corrections = 0;
+    const real ceiling = cutoff + place_centre(w);
+    int suspects = 0;
+    long before;
     adopt_sides(w);
-    evaluate(w);
+    if (!w->checked)
+        check(w);
     settle(w);
     restore_signs(w);
+    before = w->updates;
     for (long left = 50 + 5L * w->problem->rows; left > 0 && ABS(w->dual) < NO_LIMIT; left--) {
-        /* Between evaluations `dual` is a running sum, which only says when to look. */
-        const int row = w->dual < cutoff + surcharge ? most_violated(w, &suspects) : -1;
-        const int feasible = row < 0 && w->dual < cutoff + surcharge;
-        real error;
+        /* Between checks `dual` is a running sum, which only says when to look. */
+        const int high = w->dual >= ceiling, row = high ? -1 : most_violated(w, &suspects);
         if (row >= 0) {
             const qp_outcome outcome = admit(w, row);
-            if (outcome != QP_MOVED)
-                return outcome;
-            continue;
+            if (outcome == QP_MOVED)
+                continue;
+            return_to_centre(w);
+            return outcome;
         }
-        error = evaluate(w);
-        if (w->dual - error >= cutoff + surcharge)
-            return QP_PRUNED;
-        if (feasible && (error <= ABS(w->dual) / 1000 || corrections++ > 0)) {
-            w->bound = w->cost - move_centre(w);
-            w->bound = MAX(w->bound, w->dual - surcharge) - error;
-            return w->updates == before ? QP_STILL : QP_MOVED;
-        }
-        settle(w);
-        restore_signs(w);
-        w->dual -= error;
+        check(w);
+        if (high)
+            return QP_HIGH;
+        for (int j = 0; j < w->problem->variables; j++)
+            w->centre[j] = w->z.high[j];
+        return w->updates == before ? QP_STILL : QP_MOVED;
     }
     return QP_FAILED;
 }

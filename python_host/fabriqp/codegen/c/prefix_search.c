@@ -4,51 +4,52 @@
 
 #define MOST_ROUNDS 100
 #define NEARLY_WHOLE ((real)1e-4)
+#define FAR_OUT ((real)1e-4 / EPSILON) /* beyond this, a row's rounding misleads even a branching */
 #define STALE (PREFIX_SINGLE ? 30L : 1000L) /* updates for each variable, after which J is loaded afresh */
 
-static real gap(real cost)
+/* The gap that is allowed at a cost which is known to within `error`. Its last factor covers its rounding. */
+static real gap(real cost, real error)
 {
-    return MAX((real)PREFIX_ABS_GAP, (real)PREFIX_REL_GAP * ABS(cost));
+    return MAX((real)PREFIX_ABS_GAP, (real)PREFIX_REL_GAP * (ABS(cost) - error)) * (1 - 16 * EPSILON);
 }
 
-/* A node whose bound reaches this cannot hold a point that is worth finding. */
+/* A node whose bound is this far above the level cannot hold a point that is worth finding. */
 static real cutoff(const workspace *w)
 {
-    return w->best_cost < NO_LIMIT ? w->best_cost - gap(w->best_cost) : NO_LIMIT;
+    return w->found ? -gap(value_of(&w->cost).high, error_of(&w->cost)) : NO_LIMIT;
 }
 
-/* A bound on every node that needs no solve: the squares are at least zero. */
-static real least_cost(const workspace *w)
+static int closes(const workspace *w, pair bound)
 {
-    real sum = w->constant;
-    for (int j = 0; j < w->problem->variables; j++) {
-        const real side = w->c[j] > 0 ? w->root_lo[j] : w->root_hi[j];
-        if (w->c[j] != 0 && !IS_LIMIT(side))
-            return -NO_LIMIT;
-        sum += w->c[j] * side;
-    }
-    return sum;
+    return bound.high >= NO_LIMIT || (w->found && difference(bound, w->level) >= cutoff(w));
 }
 
-/* Give the i-th whole variable this value in `rounded`, unless that would break one of its rows. */
+/* The largest whole number that is not above the pair. */
+static real whole_part(pair z)
+{
+    const real whole = round_down(z.high);
+    return whole == z.high && z.low < 0 ? whole - 1 : whole;
+}
+
+/* Give the i-th whole variable this value in `trial`, unless that seems to break one of its rows. */
 static int try_value(workspace *w, int i, real value, int anyway)
 {
     const sparse *users = &w->problem->users;
     const int j = w->problem->integer[i];
     const long first = users->start[i], end = users->start[i + 1];
-    const real change = value - w->z[j];
-    if (value < w->lo[j] || value > w->hi[j])
+    const real change = difference(single(value), at(&w->z, j));
+    if (value < w->lo[j].high || value > w->hi[j].high)
         return 0;
     for (long k = first; k < end && !anyway; k++) {
         const int row = users->column[k];
-        const real shift = change * users->value[k], t = w->activity[row] + shift;
-        const real miss = shift > 0 ? t - w->hi[row] : w->lo[row] - t;
-        if (miss > 0 && miss > prefix_qp_tolerance(w, row))
+        const real shift = change * users->value.high[k], t = w->activity[row] + shift;
+        const real miss = shift > 0 ? t - w->hi[row].high : w->lo[row].high - t;
+        if (w->binding[row] && miss > 0 && miss > prefix_qp_noise(w, row))
             return 0;
     }
     for (long k = first; k < end; k++)
-        w->activity[users->column[k]] += change * users->value[k];
-    w->rounded[j] = value;
+        w->activity[users->column[k]] += change * users->value.high[k];
+    put(&w->trial, j, single(value));
     return 1;
 }
 
@@ -61,84 +62,98 @@ static int round_all(workspace *w, int *choice)
     int stuck = 0;
     *choice = -1;
     for (int j = 0; j < p->variables; j++)
-        w->rounded[j] = w->z[j];
+        put(&w->trial, j, at(&w->z, j));
     for (int i = 0; i < p->integers && !(stuck && p->in_order); i++) {
-        const int j = p->integer[i], fixed = w->lo[j] == w->hi[j];
-        const real z = w->z[j], inside = MIN(MAX(z, w->lo[j]), w->hi[j]);
-        const real nearest = round_down(inside + (real)0.5), distance = ABS(z - nearest);
-        const int costless = p->kind[j] != CURVED && w->c[j] == 0;
+        const int j = p->integer[i], fixed = is_equality(w, j);
+        const pair z = at(&w->z, j);
+        const real below = whole_part(z), near = difference(z, single(below)) < (real)0.5 ? below : below + 1;
+        const real nearest = MIN(MAX(near, w->lo[j].high), w->hi[j].high);
+        const real offset = difference(z, single(nearest)), distance = ABS(offset);
+        const int costless = p->kind[j] != CURVED && w->c[j].high == 0;
         int rounds;
         if (distance == 0)
             continue;
         rounds = ((fixed || costless || distance < NEARLY_WHOLE) && try_value(w, i, nearest, fixed)) ||
-                 (costless && try_value(w, i, z > nearest ? nearest + 1 : nearest - 1, 0));
+                 (costless && try_value(w, i, offset > 0 ? nearest + 1 : nearest - 1, 0));
         if (!rounds && !stuck)
             stuck = 1, furthest = 0;
-        if (!fixed && rounds != stuck && distance > furthest)
+        if (!fixed && rounds != stuck && !(distance <= furthest))
             furthest = distance, *choice = j;
     }
     return !stuck;
 }
 
-/* Keep the rounded point if it is the best so far. */
-static void offer(workspace *w)
+/* The present node can be neither closed nor split, so its bound limits what can be claimed. */
+static void leave_open(workspace *w)
 {
-    const real cost = prefix_qp_cost(w, w->rounded);
-    if (cost < w->best_cost) {
-        w->best_cost = cost;
-        for (int j = 0; j < w->problem->variables; j++)
-            w->best[j] = w->rounded[j];
-    }
+    if (!(difference(w->bound, w->unsettled) >= 0))
+        w->unsettled = w->bound;
 }
 
-/* Rounding defeated the node solver. Smaller nodes may be easier, so return any variable that is open. */
+/* Rounding defeated the node solver. Smaller nodes may be easier, so return the variable that has the fewest
+ * values left. That is not worth while once there is a point, and no proof is to be had anyway. */
 static int give_up(workspace *w)
 {
+    real fewest = 4 * NO_LIMIT;
+    int choice = -1;
+    for (int i = 0; i < w->problem->integers; i++) {
+        const int j = w->problem->integer[i];
+        const real values = w->hi[j].high - w->lo[j].high;
+        if (values > 0 && values < fewest)
+            fewest = values, choice = j;
+    }
     prefix_qp_restart(w);
-    w->bound = -NO_LIMIT;
-    for (int i = 0; i < w->problem->integers; i++)
-        if (w->lo[w->problem->integer[i]] < w->hi[w->problem->integer[i]])
-            return w->problem->integer[i];
-    w->proven = 0;
+    if (choice >= 0 && !(w->found && w->unsettled.high <= -NO_LIMIT))
+        return choice;
+    leave_open(w);
     return -1;
 }
 
 /* Solve the present node as far as is needed. Return the variable to branch on, or -1 to close the node. */
 static int examine(workspace *w)
 {
-    real last_loss = NO_LIMIT;
+    real last_loss = NO_LIMIT, stretch = 1;
     int restarted = 0, choice;
     if (w->updates > STALE * w->problem->variables)
         prefix_qp_restart(w);
-    for (int round = 1;; round++) {
-        const qp_outcome outcome = prefix_qp_round(w, cutoff(w));
-        real loss;
-        int settled;
-        if (outcome == QP_FAILED && !restarted++) {
-            prefix_qp_restart(w);
-            continue;
-        }
-        if (outcome == QP_FAILED)
-            return give_up(w);
-        if (outcome == QP_PRUNED || w->bound >= cutoff(w))
+    w->fine = 0, w->stretch = 1, w->bound = single(-NO_LIMIT);
+    for (int j = 0; j < w->problem->variables; j++)
+        w->fine |= ABS(w->centre[j]) > FAR_OUT;
+    for (int round = 1; round <= MOST_ROUNDS; round++) {
+        const qp_outcome outcome = prefix_qp_round(w, round <= 2 ? cutoff(w) : NO_LIMIT);
+        const real loss = w->dual - difference(w->bound, w->level), allowed = gap(w->level.high + w->dual, 0);
+        const int slow = loss > last_loss / 2;
+        int stuck = outcome == QP_FAILED;
+        if (outcome == QP_EMPTY || closes(w, w->bound))
             return -1;
-        if (!round_all(w, &choice))
-            return choice; /* branching needs no accuracy */
-
-        /* A point is kept only once a round has confirmed it, and further rounds would gain nothing. */
-        loss = w->cost - w->bound;
-        settled = loss <= gap(w->cost) / 100 ||
-                  (loss > last_loss / 2 && loss <= gap(w->cost) / 4 + w->problem->noise + 2 * w->rounding);
-        last_loss = loss;
-        if ((settled && (outcome == QP_STILL || round > 3)) || round >= MOST_ROUNDS) {
-            offer(w);
-            if ((settled ? w->cost : w->bound) >= cutoff(w))
-                return -1;
-            if (choice < 0 && !settled)
-                w->proven = 0;
-            return choice;
+        if (outcome == QP_HIGH)
+            continue;
+        if (!stuck) {
+            if (!round_all(w, &choice)) {
+                if (round > 2 || w->dual < cutoff(w))
+                    return choice; /* branching needs no accuracy */
+            } else if (round > 1 && (loss <= allowed / 100 || (slow && (outcome == QP_STILL || round > 4)))) {
+                /* A point is offered only once a round has refined it, and further rounds gain little. */
+                const int kept = prefix_offer(w);
+                if (closes(w, w->bound))
+                    return -1;
+                if (!kept && w->fine && loss <= allowed / 2 && choice >= 0)
+                    return choice;
+                stuck = !kept && w->fine &&
+                        (round > MOST_ROUNDS / 4 ? slow : outcome == QP_STILL && loss <= allowed / 2);
+                w->fine = 1;
+            }
+            /* A plain round between the long steps keeps them from zigzagging. */
+            stretch = outcome == QP_STILL ? MIN(8 * stretch, 1 / EPSILON) : 1;
+            w->stretch = round > 2 && round % 2 ? stretch : 1;
+            last_loss = loss;
         }
+        if (stuck && restarted++)
+            break;
+        if (stuck)
+            prefix_qp_restart(w), w->fine = 1, w->stretch = stretch = 1, last_loss = NO_LIMIT;
     }
+    return give_up(w);
 }
 
 /* Set the bounds of the node at the end of the path. Return 0 if they leave no point. */
@@ -156,52 +171,62 @@ static int enter(workspace *w, int depth)
         return 0;
     for (int i = 0; i < p->integers; i++) { /* the others' bounds would only repeat the rows */
         const int j = p->integer[i];
-        w->lo[j] = w->floor[j], w->hi[j] = w->ceiling[j];
+        w->lo[j].high = w->floor[j], w->hi[j].high = w->ceiling[j];
     }
     return 1;
 }
 
+/* Fill in a branching on this variable. Return 0 if `real` cannot tell its values apart. */
+static int branch(workspace *w, branching *b, int j)
+{
+    const real split = whole_part(at(&w->z, j));
+    const pair wanted = w->guess[j] < NO_LIMIT && !w->found ? single(w->guess[j]) : at(&w->z, j);
+    b->variable = (entry)j, b->bound = w->bound;
+    b->split = MIN(MAX(split, w->lo[j].high), w->hi[j].high - 1);
+    b->down = difference(wanted, single(b->split)) < (real)0.5;
+    return ABS(b->split) < MOST_WHOLE;
+}
+
 static void explore(workspace *w)
 {
-    const real least = least_cost(w);
+    const pair least = single(prefix_least_cost(w));
     int depth = 0;
-    while (least < cutoff(w)) {
+    while (!w->found || difference(least, beyond(&w->cost, 1)) < cutoff(w)) {
         int j;
         if (w->nodes >= w->node_limit) {
-            w->proven = 0;
+            w->unsettled = single(-NO_LIMIT);
             return;
         }
         w->nodes++;
         j = enter(w, depth) ? examine(w) : -1;
-        if (j >= 0 && depth < PREFIX_DEPTH) {
-            branching *b = &w->path[depth++];
-            const int guided = w->guess[j] < NO_LIMIT && w->best_cost >= NO_LIMIT;
-            b->variable = (entry)j, b->bound = w->bound;
-            b->split = MIN(MAX(round_down(w->z[j]), w->lo[j]), w->hi[j] - 1);
-            b->down = (guided ? w->guess[j] : w->z[j]) - b->split < (real)0.5;
+        if (j >= 0 && depth < PREFIX_DEPTH && branch(w, &w->path[depth], j)) {
+            depth++;
             continue;
         }
         if (j >= 0)
-            w->proven = 0;
-        while (depth > 0 && w->path[depth - 1].bound >= cutoff(w))
+            leave_open(w);
+        while (depth > 0 && closes(w, w->path[depth - 1].bound))
             depth--;
         if (depth == 0)
             return;
-        w->path[depth - 1].bound = NO_LIMIT;
+        w->path[depth - 1].bound = single(NO_LIMIT);
         w->path[depth - 1].down = !w->path[depth - 1].down;
     }
+    w->unsettled = single(NO_LIMIT);
 }
 
 miqp_outcome prefix_search(workspace *w)
 {
-    w->best_cost = NO_LIMIT, w->proven = 1;
+    w->found = 0, w->unsettled = single(NO_LIMIT);
     if (!prefix_presolve(w))
         return MIQP_INFEASIBLE;
+    enter(w, 0);
     for (int j = 0; j < w->problem->variables; j++)
-        w->centre[j] = MIN(MAX(w->guess[j] < NO_LIMIT ? w->guess[j] : 0, w->lo[j]), w->hi[j]);
+        w->centre[j] = w->guess[j] < NO_LIMIT ? w->guess[j] : 0;
     prefix_qp_restart(w);
+    prefix_begin(w);
     explore(w);
-    if (w->best_cost < NO_LIMIT)
-        return w->proven ? MIQP_OPTIMAL : MIQP_FEASIBLE;
-    return w->proven ? MIQP_INFEASIBLE : MIQP_UNSOLVED;
+    if (w->found)
+        return closes(w, w->unsettled) ? MIQP_OPTIMAL : MIQP_FEASIBLE;
+    return closes(w, w->unsettled) ? MIQP_INFEASIBLE : MIQP_UNSOLVED;
 }

@@ -40,26 +40,45 @@ static void take(const real *values, int first, int end)
         parameters[i] = values ? values[i - first] : 0;
 }
 
+static sum of_parameters(const sparse *matrix, int row)
+{
+    sum total = {0, 0, 0, 0};
+    prefix_add_row(&total, matrix, row, (table){parameters, NULL});
+    return total;
+}
+
+/* Take the shift from a side of this row. */
+static pair shifted(int row, pair side, const sum *shift)
+{
+    sum total;
+    if (!IS_LIMIT(side.high))
+        return side;
+    total = sum_of(side);
+    prefix_add_scaled(&total, shift, single(-1));
+    work.doubt[row] = MAX(work.doubt[row], total.doubt);
+    return value_of(&total);
+}
+
 static miqp_outcome solve(const design *d)
 {
     const miqp *p = work.problem = &d->problem;
     const int guessed = PREFIX_WARM_START ? steps_left * PREFIX_STEP_VARIABLES : 0;
     for (int i = 0; i < p->rows; i++) {
-        real shift = 0, size = 0;
-        for (long k = d->shift.start[i], end = d->shift.start[i + 1]; k < end; k++) {
-            const real term = d->shift.value[k] * parameters[d->shift.column[k]];
-            shift += term, size += ABS(term);
+        work.lo[i] = entry_of(d->lower, i), work.hi[i] = entry_of(d->upper, i);
+        work.size[i] = work.doubt[i] = 0;
+        if (d->shift.start[i] < d->shift.start[i + 1]) {
+            const sum shift = of_parameters(&d->shift, i);
+            work.size[i] = shift.size;
+            work.lo[i] = shifted(i, work.lo[i], &shift), work.hi[i] = shifted(i, work.hi[i], &shift);
         }
-        work.size[i] = size;
-        work.lo[i] = d->lower[i] - shift, work.hi[i] = d->upper[i] - shift;
     }
     for (int k = 0; k < p->squares; k++)
-        work.b[k] = row_times(&d->offset, k, parameters);
-    work.constant = row_times(&d->offset, p->squares, parameters);
+        work.b[k] = of_parameters(&d->offset, k);
     for (int j = 0; j < p->variables; j++) {
-        work.c[j] = d->c[j];
+        work.c[j] = of_parameters(&d->offset, p->squares + j);
         work.guess[j] = j < guessed ? plan[PLANNED - guessed + j] : NO_LIMIT;
     }
+    work.constant = of_parameters(&d->offset, p->squares + p->variables);
     return prefix_search(&work);
 }
 
@@ -71,7 +90,7 @@ static void apply(real *input)
     if (steps_left > 0)
         next = plan + PLANNED - steps_left-- * PREFIX_STEP_VARIABLES;
     for (int i = 0; i < PREFIX_INPUTS; i++) /* an actuator may want its bounds exactly */
-        input[i] = MIN(MAX(next[i], d->lower[i]), d->upper[i]);
+        input[i] = MIN(MAX(next[i], d->lower.high[i]), d->upper.high[i]);
     for (int i = ONE - 1; i >= EARLIER + PREFIX_INPUTS; i--)
         parameters[i] = parameters[i - PREFIX_INPUTS];
     prefix_applied(input);
@@ -94,8 +113,8 @@ int prefix_step(const prefix_real *state, const prefix_real *reference,
     if (outcome == MIQP_INFEASIBLE || outcome == MIQP_UNSOLVED)
         return prefix_coast(input);
     for (int j = 0; j < PLANNED; j++)
-        plan[j] = work.best[j];
-    steps_left = PREFIX_HORIZON, report.cost = work.best_cost;
+        plan[j] = work.origin.high[j];
+    steps_left = PREFIX_HORIZON, report.cost = value_of(&work.cost).high;
     apply(input);
     return tried > 1 ? PREFIX_RECOVERY : outcome == MIQP_OPTIMAL ? PREFIX_OPTIMAL : PREFIX_FEASIBLE;
 }

@@ -8,9 +8,9 @@
  * inputs with the newest first, and 1. Its variables are those of each step in turn, the inputs first. */
 typedef struct {
     miqp problem;
-    const real *lower, *upper, *c;
+    table lower, upper;
     sparse shift;  /* times the parameters, this is taken from both sides of each row */
-    sparse offset; /* and this gives b, and then the constant */
+    sparse offset; /* and this gives b, then c, and then the constant */
 } design;
 
 typedef struct {

@@ -10,14 +10,21 @@ static long node_limit = PREFIX_NODE_LIMIT;
 static prefix_report report;
 
 /* Copy the sides that are given. Return 0 if one is not a number. */
-static int take(real *sides, const real *given, int count)
+static int take(pair *sides, const real *given, int count)
 {
     for (int i = 0; given && i < count; i++) {
         if (isnan(given[i]))
             return 0;
-        sides[i] = IS_LIMIT(given[i]) ? given[i] : given[i] > 0 ? NO_LIMIT : -NO_LIMIT;
+        sides[i] = single(IS_LIMIT(given[i]) ? given[i] : given[i] > 0 ? NO_LIMIT : -NO_LIMIT);
     }
     return 1;
+}
+
+/* A term of the cost that is minimised: the one that is given, or else the generated one. */
+static sum term(const real *given, table generated, int i)
+{
+    const pair value = given ? single(given[i]) : entry_of(generated, i);
+    return sum_of(PREFIX_SENSE > 0 ? value : negated(value));
 }
 
 static int load(const prefix_vectors *v)
@@ -25,20 +32,24 @@ static int load(const prefix_vectors *v)
     const solver_tables *d = &prefix_data;
     const miqp *p = work.problem = &d->problem;
     const int equalities = PREFIX_SIZE + PREFIX_CHOICES + PREFIX_INEQUALITIES;
-    real *l = work.lo + p->variables, *u = work.hi + p->variables;
-    take(work.lo, d->lower, p->rows), take(work.hi, d->upper, p->rows);
+    pair *l = work.lo + p->variables, *u = work.hi + p->variables;
+    for (int i = 0; i < p->rows; i++)
+        work.lo[i] = entry_of(d->lower, i), work.hi[i] = entry_of(d->upper, i);
     if (!take(work.lo, v->lb, PREFIX_SIZE) || !take(l, v->l, PREFIX_INEQUALITIES) ||
         !take(work.hi, v->ub, PREFIX_SIZE) || !take(u, v->u, PREFIX_INEQUALITIES) ||
         !take(work.lo + equalities, v->g, PREFIX_EQUALITIES) ||
         !take(work.hi + equalities, v->g, PREFIX_EQUALITIES))
         return 0;
-    work.constant = PREFIX_SENSE * (v->constant ? *v->constant : d->constant);
+    work.constant = term(v->constant, d->constant, 0);
     for (int j = 0; j < p->variables; j++) {
-        work.c[j] = PREFIX_SENSE * (v->c && j < PREFIX_SIZE ? v->c[j] : d->c[j]) - d->curvature[j] / 2;
-        if (d->curvature[j] != 0 && (work.lo[j] <= -1 || work.hi[j] >= 2))
+        work.c[j] = term(j < PREFIX_SIZE ? v->c : NULL, d->c, j);
+        if (!all_finite(&work.c[j].high, 1))
+            return 0;
+        if (d->added[j] != 0 && (work.lo[j].high < (real)-0.999 || work.hi[j].high > (real)1.999))
             return 0; /* the cost is convex only while this is a binary */
+        add_product(&work.c[j], single(d->added[j]), single(-(real)0.5));
     }
-    return all_finite(work.c, p->variables) && all_finite(&work.constant, 1);
+    return ABS(work.constant.high) < NO_LIMIT;
 }
 
 int prefix_solve(const prefix_vectors *vectors, const prefix_real *start, prefix_real *x)
@@ -53,9 +64,10 @@ int prefix_solve(const prefix_vectors *vectors, const prefix_real *start, prefix
     }
     report.nodes = work.nodes, report.iterations = work.iterations;
     if (outcome == MIQP_OPTIMAL || outcome == MIQP_FEASIBLE) {
-        report.objective = PREFIX_SENSE * work.best_cost;
+        report.objective = PREFIX_SENSE * value_of(&work.cost).high;
+        report.rest = work.origin.low;
         for (int j = 0; j < PREFIX_SIZE; j++)
-            x[j] = work.best[j];
+            x[j] = work.origin.high[j];
     }
     return (int)outcome; /* the two lists are in the same order */
 }

@@ -14,7 +14,7 @@ enum {
     PREFIX_OPTIMAL,
     PREFIX_FEASIBLE, /* x is the best point that was found, but is not proven optimal */
     PREFIX_INFEASIBLE,
-    PREFIX_UNSOLVED /* no point was found within the node limit, or a value was not a number */
+    PREFIX_UNSOLVED /* no point and no proof: the node limit, the precision, or a value that is no number */
 };
 
 /* The vectors of fabriqp's Solver.update. NULL stands for the one that the code was generated with.
@@ -29,6 +29,7 @@ typedef struct {
 typedef struct {
     prefix_real objective; /* of x, if there is one */
     long nodes, iterations;
+    const prefix_real *rest; /* what rounding took from each value of x. It holds until the next solve */
 } prefix_report;
 
 /* Solve, and write PREFIX_SIZE values to x if a point is found. `start` is a guess at x, with NaN for what

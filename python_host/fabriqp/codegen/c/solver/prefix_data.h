@@ -8,9 +8,8 @@
  * the variables, the inequalities, the equalities and those two-valued rows. */
 typedef struct {
     miqp problem;
-    const real *lower, *upper, *c; /* as generated, with c in the user's sense */
-    real constant;
-    const real *curvature; /* 1/2 curvature (z^2 - z) was added for a binary, to make the cost convex */
+    table lower, upper, c, constant; /* as generated, with the cost in the user's sense */
+    const real *added;               /* 1/2 added (z^2 - z) was added for a binary, to make the cost convex */
 } solver_tables;
 
 extern const solver_tables prefix_data;

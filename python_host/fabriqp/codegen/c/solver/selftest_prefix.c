@@ -5,14 +5,17 @@
 #include "prefix.h"
 
 typedef struct {
+    int given; /* a bit for each of the vectors below. The others stay as they were generated */
     prefix_real c[PREFIX_SIZE], lb[PREFIX_SIZE], ub[PREFIX_SIZE];
     prefix_real l[PREFIX_INEQUALITIES + 1], u[PREFIX_INEQUALITIES + 1]; /* C has no empty arrays */
-    prefix_real g[PREFIX_EQUALITIES + 1], constant;
+    prefix_real g[PREFIX_EQUALITIES + 1], constant[1];
     int status;
     double objective, tolerance;
 } trial;
 
 #include "selftest_prefix.h"
+
+#define GIVEN(bit, name) (t->given >> (bit) & 1 ? t->name : NULL)
 
 int main(void)
 {
@@ -22,7 +25,8 @@ int main(void)
     long most_nodes = 0;
     for (int k = 0; k < count; k++) {
         const trial *t = &trials[k];
-        const prefix_vectors vectors = {t->c, t->lb, t->ub, t->l, t->u, t->g, &t->constant};
+        const prefix_vectors vectors = {GIVEN(0, c), GIVEN(1, lb), GIVEN(2, ub),      GIVEN(3, l),
+                                        GIVEN(4, u), GIVEN(5, g),  GIVEN(6, constant)};
         const int status = prefix_solve(&vectors, k ? x : NULL, x);
         const prefix_report *last = prefix_last();
         const double excess = PREFIX_SENSE * ((double)last->objective - t->objective);
