@@ -21,3 +21,10 @@ class LinkError(OSError):
 
 class ToolError(RuntimeError):
     """An outside tool is missing or failed: a compiler, Verilator, Yosys, nextpnr or a programmer."""
+
+
+def out_of_memory(error: MemoryError) -> str:
+    """What to tell the user. NumPy's own words describe an array that they have never heard of."""
+    needed, found, _ = str(error).partition(" for an array")
+    cause = f" ({needed.lower()[0]}{needed[1:]})" if found else ""
+    return f"out of memory{cause}; free some, raise the process's limit, or make the problem smaller"

@@ -12,6 +12,7 @@ from fabriqp.errors import LinkError, ProblemError
 from fabriqp.options import DEFAULTS, Keywords, Options
 from fabriqp.presolve.form import Form
 from fabriqp.problem import Data, Problem
+from fabriqp.proofs.duals import balanced
 from fabriqp.result import Result, Stats, Status
 from fabriqp.search import strategy
 from fabriqp.search.search import Search
@@ -162,7 +163,7 @@ class Solver:
         bound = inf if status is Status.INFEASIBLE else -inf
         result = Result(status=status, x=None, objective=None, bound=bound, gap=inf, message=verdict.message)
         if search and status is not Status.INFEASIBLE:
-            result.abs_gap = search.options.abs_gap
+            result.abs_gap = search.tree.abs_gap
             result.bound = -inf if status is Status.UNBOUNDED else search.bound()
             if (best := search.tree.best) < inf:
                 result.x = search.tree.best_z[: len(problem.c)].copy()
@@ -172,7 +173,9 @@ class Solver:
         if problem.maximize:
             result.bound = 0.0 - result.bound
         stats = result.stats
-        stats.midway_size, result.duals = verdict.midway_size, verdict.duals
+        stats.midway_size = verdict.midway_size
+        if verdict.duals and result.x is not None:
+            result.duals = balanced(problem, result.x, verdict.duals)
         if search:
             _count(search, result)
         stats.setup_seconds, self._setup_seconds = stats.setup_seconds + self._setup_seconds, 0.0

@@ -15,7 +15,7 @@ from importlib import import_module
 
 from fabriqp.cli.abbreviations import written_out
 from fabriqp.cli.output import plain, print_json
-from fabriqp.errors import LinkError, ProblemError, ToolError
+from fabriqp.errors import LinkError, ProblemError, ToolError, out_of_memory
 from fabriqp.version import __version__
 
 BAD_INPUT = 2
@@ -72,6 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(str(error), BAD_INPUT, words)
     except (LinkError, ToolError) as error:
         return _fail(str(error), LINK_OR_TOOL_FAILURE, words, getattr(error, "result", None))
+    except MemoryError as error:
+        return _fail(out_of_memory(error), LINK_OR_TOOL_FAILURE, words)
     except ModuleNotFoundError as error:
         return _fail(_missing_package(error), LINK_OR_TOOL_FAILURE, words)
     except OSError as error:
@@ -117,7 +119,7 @@ def _overview(commands: dict[str, str]) -> argparse.ArgumentParser:
         prog="fabriqp",
         description="An open FPGA co-processor for mixed-integer quadratic programs.",
         epilog="'fabriqp COMMAND --help' lists a command's options. Exit status: 0 for an answer, "
-        "2 for bad input, 3 for a link or tool failure.",
+        "2 for bad input, 3 for a link or tool failure or too little memory.",
     )
     parser.add_argument("--version", action="version", version=f"fabriqp {__version__}")
     choices = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

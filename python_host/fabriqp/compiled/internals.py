@@ -161,6 +161,27 @@ class _PlainCompiler(compiler.CompilerBase):
         return [manager]
 
 
+class _RememberingTypes:
+    """numba's typing context, which would try every overload of an operator anew at each of its uses."""
+
+    def __init__(self) -> None:
+        self._signatures: dict[Any, Any] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(cpu_target.typing_context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if self._signatures.get(key) is None:
+            self._signatures[key] = cpu_target.typing_context.resolve_function_type(
+                function, arguments, keywords
+            )
+        return self._signatures[key]
+
+
+_REMEMBERING = _RememberingTypes()
+
+
 class Translation:
     """A function in LLVM's intermediate form, to be built as part of its callers.
 
@@ -171,7 +192,8 @@ class Translation:
     def __init__(
         self, function: Callable[..., Any], arguments: Any, result: Any = None, *, fastmath: bool = False
     ) -> None:
-        target, typing = cpu_target.target_context, cpu_target.typing_context
+        target = cpu_target.target_context
+        typing = cpu_target.typing_context if result is None else _REMEMBERING
         flags: Any = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.error_model, flags.fastmath, flags.no_rewrites = "numpy", fastmath, result is not None

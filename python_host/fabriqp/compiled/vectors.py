@@ -40,6 +40,11 @@ class _Entries:
         line = self.builder.insert_element(_LINE(None), scalar, _LANE(0))
         return self.builder.shuffle_vector(line, line, ir.VectorType(_LANE, LINE)(None))
 
+    def magnitude(self, value: ir.Value) -> ir.Value:
+        name = "llvm.fabs." + ("f64" if self.kind == _REAL else f"v{LINE}f64")
+        fabs = self.builder.module.declare_intrinsic(name, (), ir.FunctionType(self.kind, [self.kind]))
+        return self.builder.call(fabs, [value])
+
     def times(self, scalar: ir.Value, value: ir.Value) -> ir.Value:
         return self.builder.fmul(self.spread(scalar), value, flags=_FUSE)
 
@@ -101,6 +106,21 @@ def add_multiple(target: Floats, factor: float, source: Floats, n: int) -> None:
 def _add_multiple(builder: ir.IRBuilder, target: Any, factor: Any, source: Any, n: Any) -> None:
     def body(at: _Entries) -> None:
         at.store(target, builder.fadd(at.load(target), at.times(factor, at.load(source)), flags=_FUSE))
+
+    _sweep(builder, n, body)
+
+
+def add_terms(target: Floats, sizes: Floats, factor: float, source: Floats, n: int) -> None:
+    target[:n] += factor * source[:n]
+    sizes[:n] += abs(factor * source[:n])
+
+
+@emits(add_terms)
+def _add_terms(builder: ir.IRBuilder, target: Any, sizes: Any, factor: Any, source: Any, n: Any) -> None:
+    def body(at: _Entries) -> None:
+        term = at.times(factor, at.load(source))
+        at.store(target, builder.fadd(at.load(target), term))
+        at.store(sizes, builder.fadd(at.load(sizes), at.magnitude(term)))
 
     _sweep(builder, n, body)
 

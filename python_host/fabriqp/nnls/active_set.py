@@ -2,7 +2,8 @@
 
 This is the inner loop of the thesis's Algorithm 8, with one signed multiplier for each two-sided row and a
 QR factorisation in place of LDL', which would square the condition number. The multipliers always have the
-right signs, so each iterate's cost is a lower bound, and any node can start from any other's working set.
+right signs, so each iterate proposes a lower bound, and any node can start from any other's working set.
+Its estimates of rounding only steer it: what it proposes is checked in `proofs`.
 """
 
 from math import inf, sqrt
@@ -12,12 +13,9 @@ from fabriqp.compiled.vectors import add_multiple, copy, dot, fill, set_multiple
 from fabriqp.nnls import working_set
 from fabriqp.nnls.state import CUT_OFF, FAILED, IN_SET, INFEASIBLE, PAUSED, QP, SOLVED
 from fabriqp.nnls.working_set import row_times, short_of
-from fabriqp.support.tolerances import ACCUMULATED, EPSILON
 
 #: The error in x for each unit of distance that it has moved.
 ROUNDING = 1e-15
-#: Nearly parallel members make that error larger. Until x is refined, a proof allows for so many times it.
-_DISTRUST = 1e3
 
 
 @routine
@@ -61,16 +59,9 @@ def project(qp: QP, constant: float, cutoff: float) -> int:
             working_set.recompute(qp)
             refined = True
             continue
-        doubt = ROUNDING * (_DISTRUST * qp.unrefined + length) * scale
         if qp.bound >= cutoff:
-            if _charge_members(qp, length, doubt) >= cutoff:
-                return CUT_OFF
-            if not refined:
-                working_set.refine(qp)
-                refined = True
-                continue
+            return CUT_OFF
         if qp.work > qp.pause_at and qp.iterations > iterations:  # every call makes progress
-            _charge_members(qp, length, doubt)
             return PAUSED
         i = _most_violated(qp, (1e3 if qp.retrying else 10.0) * ROUNDING * length)
         in_doubt = i < 0 or _miss(qp, i) < 1e3 * error * qp.norm[i]
@@ -82,23 +73,11 @@ def project(qp: QP, constant: float, cutoff: float) -> int:
             working_set.refine(qp)
             refined = True
         elif i < 0:
-            _charge_members(qp, length, error * scale)
             return SOLVED
-        elif _admit(qp, i, length):
+        elif _admit(qp, i):
             refined = False
         else:
             return INFEASIBLE
-
-
-@routine
-def _charge_members(qp: QP, x_norm: float, error: float) -> float:
-    """Set the bound, allowing also for the members' own rounding, which a big M's multiplier magnifies."""
-    for j in range(qp.active):
-        i = qp.member[j]
-        rounding = EPSILON * (qp.norm[i] * x_norm + abs(qp.offset[i]) + abs(qp.target[j]))
-        error += abs(qp.y[j]) * max(rounding, EPSILON / ACCUMULATED * qp.blur[i])
-    qp.bound = qp.value - error
-    return qp.bound
 
 
 @routine
@@ -167,8 +146,8 @@ def drop_anchor(qp: QP) -> None:
 
 
 @routine
-def _admit(qp: QP, i: int, x_norm: float) -> bool:
-    """Add a violated row, first dropping members if it depends on them. False proves infeasibility."""
+def _admit(qp: QP, i: int) -> bool:
+    """Add a violated row, first dropping members if it depends on them. False if it seems infeasible."""
     sign = 1.0 if short_of(qp, i, qp.hi[i]) < 0.0 else -1.0
     target, multiplier, ray = (qp.hi[i] if sign > 0.0 else qp.lo[i]), 0.0, qp.column
     qp.iterations += 1
@@ -185,8 +164,7 @@ def _admit(qp: QP, i: int, x_norm: float) -> bool:
             return True
         blocking = _first_to_vanish(qp, 1e-12 * mass)
         if blocking < 0:
-            noise = (length + 10 * ROUNDING * mass) * 10 * x_norm + ROUNDING * abs(target)
-            return _forgive(qp, i, sign * (qp.offset[i] - target), noise)
+            return _forgive(qp, i, sign, target)
         step = abs(qp.y[blocking] / ray[blocking])
         add_multiple(qp.y, -step, ray, qp.active)
         multiplier += sign * step
@@ -204,15 +182,15 @@ def _first_to_vanish(qp: QP, noise: float) -> int:
 
 
 @routine
-def _forgive(qp: QP, i: int, miss: float, noise: float) -> bool:
-    """The ray is a Farkas certificate that row i must miss its side. Is the miss too small to trust?"""
+def _forgive(qp: QP, i: int, sign: float, target: float) -> bool:
+    """Excuse row i, and leave in ``column`` the ray by which it misses its side. Is the miss a trifle?"""
+    miss, noise = sign * (qp.offset[i] - target), ROUNDING * abs(target)
     for j in range(qp.active):
         member = qp.member[j]
         offset = qp.offset[member]
         miss += qp.column[j] * (qp.target[j] - offset)
-        rounding = 10 * ROUNDING * (abs(qp.target[j]) + abs(offset))
-        noise += abs(qp.column[j]) * max(rounding, qp.blur[member])
-        if qp.sign[j] * qp.column[j] > 0.0 and member < qp.n:  # too slight to drop, but it may be real
-            noise += abs(qp.column[j]) * min(qp.hi[member] - qp.lo[member], 1e3 * qp.width[member])
+        noise += abs(qp.column[j]) * 10 * ROUNDING * (abs(qp.target[j]) + abs(offset))
+        qp.column[j] = -qp.column[j]
+    qp.member[qp.active], qp.column[qp.active] = i, sign
     qp.excused[i] = qp.solves
     return miss <= qp.forgiven[i] + noise

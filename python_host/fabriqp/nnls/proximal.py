@@ -24,19 +24,24 @@ _FLAT = 3e-14
 @routine
 def solve(qp: QP, cutoff: float, rough: bool) -> int:
     """Solve the node that lo and hi describe. A rough solve may leave a gap if the node cannot be cut off."""
-    qp.solves += 1
     adopt_sides(qp)
     while True:
         status = _iterate(qp, cutoff, rough)
-        if status == PAUSED:
+        if status != FAILED:
             return status
-        retry = status == FAILED and not qp.retrying
-        qp.spent, qp.rounds, qp.retrying = 0, 0, int(retry)
-        if status == FAILED:  # the working set is the likely culprit
-            qp.solves += 1
-            working_set.clear(qp)
+        retry = not qp.retrying
+        finish(qp)
+        working_set.clear(qp)  # it is the likely culprit
         if not retry:
             return status
+        qp.retrying = 1
+
+
+@routine
+def finish(qp: QP) -> None:
+    """End a solve, so that the next one has its own count of iterations and excuses no row."""
+    qp.solves += 1
+    qp.spent = qp.rounds = qp.retrying = 0
 
 
 @routine
@@ -53,7 +58,7 @@ def _iterate(qp: QP, cutoff: float, rough: bool) -> int:
         status = project(qp, constant, cutoff + surcharge)
         if status != SOLVED:
             qp.bound = max(qp.bound - surcharge, cutoff if status == CUT_OFF else -inf)
-            qp.rounds -= status == PAUSED
+            qp.rounds -= 1
             return status
         loss = _move_centre(qp)
         if qp.bound >= cutoff:

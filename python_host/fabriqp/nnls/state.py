@@ -3,7 +3,8 @@
 from fabriqp.compiled.structs import Struct, floats, ints
 from fabriqp.support.arrays import Floats, Ints
 
-#: How a solve ends. With CUT_OFF the bound reached the cutoff; with PAUSED, the same call will go on.
+#: How a solve ends. With CUT_OFF the bound reached the cutoff. With INFEASIBLE, ``column`` holds a ray
+#: for the members and the row after them, which is excused. Until `proximal.finish`, another call goes on.
 SOLVED, CUT_OFF, INFEASIBLE, UNBOUNDED, PAUSED, FAILED = range(6)
 
 
@@ -30,8 +31,6 @@ class QP(Struct):
     #: The miss at which a row counts as violated, and the largest that does not prove infeasibility.
     tolerance: Floats = floats("rows")
     forgiven: Floats = floats("rows")
-    #: How far rounding in the elimination of the equalities may have moved each offset.
-    blur: Floats = floats("rows")
     cost: Floats = floats("size")
     constant: float
     #: Where a sparse row's nonzeros begin and end; a dense row ends at -1.
@@ -86,7 +85,7 @@ class QP(Struct):
     anchor: Floats = floats("size")
     clearance: Floats = floats("rows")
 
-    #: The cost at x, and a proven bound on the node.
+    #: The cost at x, and the bound on the node that the multipliers seem to prove.
     value: float
     bound: float
     #: See `penalties`.

@@ -7,7 +7,7 @@ from math import sin
 
 from fabriqp.compiled.routines import routine
 from fabriqp.compiled.structs import Struct, floats, ints
-from fabriqp.compiled.vectors import add_multiple, dot, fill
+from fabriqp.compiled.vectors import add_multiple, copy, dot, fill
 from fabriqp.presolve.model import Model
 from fabriqp.presolve.steep import is_steep, row_of
 from fabriqp.presolve.sums import add_product, start_sum, sum_of
@@ -204,6 +204,20 @@ def _replay(basis: Basis, side: Floats) -> None:
     for r in range(basis.rank - 1, 0, -1):
         for s in range(r if side[r] != 0.0 else 0):
             side[s] -= basis.steps[s][r] * side[r]
+
+
+@routine
+def weigh_equalities(basis: Basis, y: Floats, scratch: Floats) -> None:
+    """Turn a row in the basic variables into the multiples of the equalities that add up to it."""
+    copy(scratch, y, basis.rank)
+    for r in range(basis.rank):
+        y[r] = scratch[r]
+        if y[r] != 0.0:
+            add_multiple(scratch, -y[r], basis.steps[r], basis.rank)
+    for r in range(basis.rank - 1, -1, -1):
+        if y[r] != 0.0:
+            y[r] /= basis.steps[r][r]
+            add_multiple(y, -y[r], basis.steps[r], r)
 
 
 @routine

@@ -19,6 +19,7 @@ from fabriqp.presolve.shifts import Shifts, two_valued
 from fabriqp.presolve.sums import Sum
 from fabriqp.problem import Problem
 from fabriqp.support.arrays import Floats, Ints
+from fabriqp.support.memory import claim_headroom
 
 PROXIMAL_WEIGHT = 1e-6
 #: A big M is tightened if that divides it by so much. Tightening ties the matrix to the sides, so a form
@@ -53,7 +54,7 @@ class Form:
         self.problem, self.presolve, self.reusable = problem, presolve, reusable
         self._proximal_weight, self._strict = proximal_weight, strict
         self._big_m_gain = inf if updated or not presolve else _BIG_M_GAIN[reusable]
-        self.ready = False
+        self.ready, self.factorings = False, 0
         self._steps: Iterator[None] | None = None
         self.set_up(deadline)
 
@@ -62,7 +63,7 @@ class Form:
         if not self.ready:
             steps, self._steps = self._steps or self._set_up(), None  # after an exception, it starts again
             for _ in steps:
-                if clock() >= deadline and self.model.sides * self.model.n**2 > _SLICE:
+                if clock() >= deadline and self._is_large:
                     self._steps = steps
                     return False
             self.ready = True
@@ -71,7 +72,7 @@ class Form:
     def _set_up(self) -> Iterator[None]:
         self._selection: passes.Selection | None = None
         self.model = model = _new_model(self.problem)
-        model.strictness = self._strict
+        model.strictness, self._is_large = self._strict, model.sides * model.n**2 > _SLICE
         self._set_vectors()
         self.basis = _new_basis(model)
         step = _SLICE // (100 * model.n) + 1
@@ -87,11 +88,13 @@ class Form:
         self.cost = Cost(n=n, size=size, most=self.basis.rank)
         self.shifts = Shifts(model, self.basis, self.cost)
         self.qp = qp = QP(n=n, rows=rows, size=size, positions=size + 1, entries=rows * (size // 12))
+        if self._is_large:
+            claim_headroom()
         qp.relative_weight, qp.wants_multipliers = self._proximal_weight, model.p == 0
         yield from self._factor()
         if self.presolve and model.p >= _WORTH_RESHAPING and not qp.proximal:
             yield from self._move_spare_curvature()
-        self.feasible = passes.load(model, self.basis, self.cost, qp)
+        passes.load(model, self.basis, self.cost, qp)
 
     def update(self, problem: Problem) -> bool:
         """Take the vectors of a problem with the same matrices. False if it needs a form of its own."""
@@ -111,10 +114,12 @@ class Form:
         if not model.tightened:
             self.feasible = passes.analyse(model, False, self.presolve, inf)
         model.cost_step *= not model.tightened
-        if self.feasible and not self.shifts.still_hold():
+        if not self.feasible:
+            return True
+        if not self.shifts.still_hold():
             return False
-        self.feasible = self.feasible and passes.load(model, self.basis, self.cost, self.qp)
-        if self.feasible and not 1 / _STALE_WEIGHTS < self.cost.growth < _STALE_WEIGHTS:
+        passes.load(model, self.basis, self.cost, self.qp)
+        if not 1 / _STALE_WEIGHTS < self.cost.growth < _STALE_WEIGHTS:
             self.cost.scale = 0.0
             for _ in self._factor_again():
                 pass
@@ -123,7 +128,7 @@ class Form:
     def move_origin(self, z: Floats) -> None:
         """Measure from a point near the solution, so that less cancels."""
         self.basis.near[:] = np.where(self.model.is_integer, np.rint(z), z)
-        self.feasible = passes.load(self.model, self.basis, self.cost, self.qp)
+        passes.load(self.model, self.basis, self.cost, self.qp)
 
     def resize(self, z: Floats, strictness: float, deadline: float) -> bool:
         """Learn the sizes of the variables and the cost from a point near the solution, and factor again.
@@ -195,10 +200,11 @@ class Form:
 
     def _factor_again(self) -> Iterator[None]:
         yield from self._factor()
-        self.feasible = passes.load(self.model, self.basis, self.cost, self.qp)
+        passes.load(self.model, self.basis, self.cost, self.qp)
 
     def _factor(self) -> Iterator[None]:
         """Factor the Hessian, with a proximal weight on as few variables as will do."""
+        self.factorings += 1
         if (yield from self._try_factor(weigh=True)):
             return
         if self.shifts.ranges is None and self.shifts.convexify(self.problem.names):

@@ -57,7 +57,11 @@ class Model(Struct):
     #: See `lattice`.
     step: Floats = floats("n")
     phase: Floats = floats("n")
+    stray: Floats = floats("n")
+    magnitude: Floats = floats("n")
     row_phase: float
+    row_stray: float
+    row_magnitude: float
     #: See `steep`: the steep rows, and the size of each row's light terms; 0 if it has no steep ones.
     steep: int
     steep_row: Ints = ints("m")

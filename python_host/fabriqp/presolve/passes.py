@@ -89,9 +89,9 @@ def index(basis: Basis, cost: Cost, qp: QP) -> bool:
 
 
 @kernel
-def load(model: Model, basis: Basis, cost: Cost, qp: QP) -> bool:
+def load(model: Model, basis: Basis, cost: Cost, qp: QP) -> None:
     scaling.size_cost(model)
-    return reduction.load_vectors(model, basis, cost, qp)
+    reduction.load_vectors(model, basis, cost, qp)
 
 
 class Selection(Struct):

@@ -7,7 +7,7 @@ import numpy as np
 from fabriqp.compiled.routines import routine
 from fabriqp.presolve.model import Model, is_skipped
 from fabriqp.support.arrays import Floats
-from fabriqp.support.tolerances import ACCUMULATED, INTEGRAL
+from fabriqp.support.tolerances import EPSILON, INTEGRAL
 
 #: A bound beyond this is too inexact to reason from.
 _HUGE = 1e13
@@ -19,6 +19,7 @@ _LEASH = 1e2
 def measure_row(model: Model, i: int, lo: Floats, hi: Floats) -> None:
     """Find the range of a row's activity over a box, rounded outwards, and the miss that it forgives."""
     least = most = widest = 0.0
+    rounding = (model.start[i + 1] - model.start[i] + 4) * EPSILON  # enough for what is derived from them too
     least_infinite = most_infinite = 0
     for k in range(model.start[i], model.start[i + 1]):
         a, j = model.value[k], model.column[k]
@@ -27,8 +28,8 @@ def measure_row(model: Model, i: int, lo: Floats, hi: Floats) -> None:
         least_infinite += low == -inf
         most_infinite += high == inf
         low, high = (low if low > -inf else 0.0), (high if high < inf else 0.0)
-        least += low - ACCUMULATED * abs(low)
-        most += high + ACCUMULATED * abs(high)
+        least += low - rounding * abs(low)
+        most += high + rounding * abs(high)
     model.least, model.most, model.widest_term = least, most, widest
     model.least_infinite, model.most_infinite = least_infinite, most_infinite
     model.margin = model.forgiven[model.n + i]
@@ -123,7 +124,7 @@ def _share_room(
         a, j = sign * model.value[k], model.column[k]
         origin = lo[j] if a > 0.0 else hi[j]
         if infinite == 0 or abs(origin) == inf:
-            limit = room / a + (0.0 if infinite else origin)
+            limit = (room + 4 * EPSILON * abs(room)) / a + (0.0 if infinite else origin)
             if abs(limit) < _HUGE and not _limit_variable(model, j, limit, a > 0.0, lo, hi):
                 return False
     return True

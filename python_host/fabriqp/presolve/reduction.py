@@ -184,8 +184,8 @@ def index_rows(qp: QP) -> None:
 
 
 @routine
-def load_vectors(model: Model, basis: Basis, reduced: Cost, qp: QP) -> bool:
-    """Bring the node solver's cost and sides up to date. False if a row without variables is violated."""
+def load_vectors(model: Model, basis: Basis, reduced: Cost, qp: QP) -> None:
+    """Bring the node solver's cost and sides up to date."""
     qp.constant = reduce_linear_cost(model, basis, reduced)
     reduced.growth = _typical_cost(model, basis, reduced) / reduced.typical if qp.proximal else 1.0
     fill(qp.cost, 0.0, qp.size)
@@ -204,12 +204,7 @@ def load_vectors(model: Model, basis: Basis, reduced: Cost, qp: QP) -> bool:
         qp.forgiven[side] = INFEASIBLE_MISS * qp.tolerance[side]
         qp.forgiven[companion] = INFEASIBLE_MISS * qp.tolerance[companion]
     for i in range(qp.rows):
-        size = _set_offset(model, basis, qp, i)
-        qp.blur[i] = ACCUMULATED * size
-        qp.forgiven[i] += qp.blur[i]
-        if i < model.sides and qp.norm[i] == 0.0 and not _settle_constant_row(model, basis, qp, i, size):
-            return False
-    return True
+        qp.forgiven[i] += ACCUMULATED * _set_offset(model, basis, qp, i)
 
 
 @routine
@@ -228,14 +223,11 @@ def _set_offset(model: Model, basis: Basis, qp: QP, i: int) -> float:
 
 
 @routine
-def _settle_constant_row(model: Model, basis: Basis, qp: QP, i: int, size: float) -> bool:
-    value = qp.offset[i]
-    if i < model.n and model.is_integer[i]:
-        model.lo[i], model.hi[i] = max(model.lo[i], np.ceil(value)), min(model.hi[i], np.floor(value))
-        return model.lo[i] <= model.hi[i]
-    # An equality may have been judged to depend on others by a wider margin than rounding.
-    allowed = qp.forgiven[i] + (1e-11 * size if basis.is_equality[i] else 0.0)
-    return model.lo[i] - allowed <= value <= model.hi[i] + allowed
+def _can_bind(qp: QP, i: int) -> bool:
+    """A row without variables does if it misses its sides. It is then a ray, to be checked like any other."""
+    if qp.norm[i] > 0.0:
+        return qp.lo[i] > -inf or qp.hi[i] < inf
+    return not qp.lo[i] - qp.forgiven[i] <= qp.offset[i] <= qp.hi[i] + qp.forgiven[i]
 
 
 @routine
@@ -247,6 +239,7 @@ def reset_solver(model: Model, qp: QP) -> None:
     copy(qp.centre, qp.offset, qp.n)
     fill(qp.clearance, 0.0, qp.rows)
     qp.live = qp.iterations = qp.spent = qp.rounds = qp.retrying = 0
+    qp.solves += 1
     qp.sensitivity = 0.0
     for i in range(model.sides, qp.rows):
         qp.lo[i], qp.hi[i] = -inf, inf
@@ -255,7 +248,7 @@ def reset_solver(model: Model, qp: QP) -> None:
         for i in range(qp.rows):
             qp.touched[i] = 0
             in_turn = varying == (model.is_integer[i] if i < model.n else int(i >= model.sides))
-            if in_turn and qp.norm[i] > 0.0 and (varying or qp.lo[i] > -inf or qp.hi[i] < inf):
+            if in_turn and (varying or _can_bind(qp, i)):
                 qp.order[qp.live] = i
                 qp.live += 1
                 qp.sensitivity = max(qp.sensitivity, qp.norm[i] / qp.tolerance[i])

@@ -18,11 +18,13 @@ class Sum(Struct):
 
     rounded: float
     lost: float
+    #: The size of the terms. The error of a sum of n is below ``(n EPSILON)^2`` times this.
+    terms: float
 
 
 @routine
 def start_sum(total: Sum, first: float) -> None:
-    total.rounded, total.lost = first, 0.0
+    total.rounded, total.lost, total.terms = first, 0.0, abs(first)
 
 
 @routine
@@ -32,6 +34,7 @@ def add_product(total: Sum, a: float, b: float) -> None:
     before, after = total.rounded, total.rounded + product
     added = after - before
     total.rounded = after
+    total.terms += abs(product)
     total.lost += (before - (after - added)) + (product - added)
     total.lost += ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
 
@@ -44,7 +47,7 @@ def sum_of(total: Sum) -> float:
 def less_products(sides: Floats, rows: Floats, values: Floats) -> Floats:
     """``sides - rows @ values``, by the same arithmetic on whole columns. Infinite sides stay so."""
     finite = np.isfinite(sides)
-    total: Any = SimpleNamespace(rounded=np.where(finite, sides, 0.0), lost=np.zeros(sides.shape))
+    total: Any = SimpleNamespace(rounded=np.where(finite, sides, 0.0), lost=np.zeros(sides.shape), terms=0.0)
     for j in np.flatnonzero(values):
         add_product(total, rows[:, j], -values[j])  # type: ignore[arg-type]
     return np.where(finite, total.rounded + total.lost, sides)

@@ -12,6 +12,7 @@ from fabriqp.presolve import convexity
 from fabriqp.presolve.form import PROXIMAL_WEIGHT, Form
 from fabriqp.presolve.sums import less_products
 from fabriqp.problem import Either, Problem
+from fabriqp.proofs.review import falls_for_ever
 from fabriqp.result import Status
 from fabriqp.search.search import Search, Stopped
 from fabriqp.support.arrays import Floats
@@ -45,7 +46,8 @@ class AuxiliarySolver:
         if aside is None:
             raise Stopped(Status.UNSOLVED, "could not tell whether the cost is bounded; rescale the problem")
         ray = aside.tree.best_z
-        return bool((np.abs(ray) > width / 2).any() and slope @ ray < -1e-8 * np.abs(slope) @ np.abs(ray))
+        falls = (np.abs(ray) > width / 2).any() and slope @ ray < -1e-8 * np.abs(slope) @ np.abs(ray)
+        return bool(falls) and falls_for_ever(model, ray, curvature, slope, self._search.deadline)
 
     def unbounded_or_infeasible(self) -> Status:
         """With rational data, a problem that has a ray is unbounded unless it has no point at all."""
@@ -80,17 +82,22 @@ class AuxiliarySolver:
     def _solve_continuous(
         self, problem: Problem, gaps: dict[str, float], strict: bool = False
     ) -> tuple[float, Search | None]:
+        """The best bound that some proximal weight proves, and the search that found the best point."""
+        bound, best = -inf, None
         for weight in _PROXIMAL_WEIGHTS:
             form = Form(problem, proximal_weight=weight, strict=strict, deadline=self._search.deadline)
             status, aside = self._solve(form, gaps)
             if status is Status.INFEASIBLE:
                 return inf, None
-            if status in (Status.OPTIMAL, Status.FEASIBLE):
-                assert aside
-                return aside.bound(), aside
-            if status is not Status.UNSOLVED:
+            if status not in (Status.OPTIMAL, Status.FEASIBLE, Status.UNSOLVED):
                 raise Stopped(status)
-        return -inf, None
+            assert aside
+            if status is Status.OPTIMAL or (status is Status.FEASIBLE and form.shifts.ranges is not None):
+                return aside.bound(), aside
+            bound = max(bound, aside.bound())
+            if aside.tree.best < (best.tree.best if best else inf):
+                best = aside
+        return bound, best
 
     def _solve(self, form: Form, gaps: dict[str, float]) -> tuple[Status, Search | None]:
         if not form.ready:

@@ -52,23 +52,28 @@ def keep(tree: Tree, z: Floats) -> float:
 
 @routine
 def shrink_globally(tree: Tree) -> None:
-    if -inf < tree.root_bound < tree.cutoff < inf:
+    if -inf < tree.root_floor < tree.cutoff < inf:
         for k in range(tree.p):
-            j = tree.model.integer[k]
-            shrink_by_cost(tree, k, tree.root_z[j], tree.root_y[j], tree.root_bound, tree.lo, tree.hi)
+            j, bend = tree.model.integer[k], curvature(tree, k, tree.root_bend)
+            shrink_by_cost(
+                tree, k, tree.root_z[j], tree.root_slope[j], bend, tree.root_floor, tree.lo, tree.hi
+            )
 
 
 @routine
-def curvature(tree: Tree, k: int) -> float:
-    """Moving discrete variable k by d from a node's solution costs at least ``curvature d^2 / 2``."""
-    norm = tree.qp.norm[tree.model.integer[k]]
-    return 0.0 if tree.qp.proximal or norm == 0.0 else 0.999 / (norm * norm)
+def curvature(tree: Tree, k: int, bend: float) -> float:
+    """Moving discrete variable k by d from a solution with this bend costs at least ``curvature d^2 / 2``."""
+    j, proof = tree.model.integer[k], tree.proof
+    reach = tree.qp.norm[j] + (1 - proof.firmness) * proof.reach[j]
+    return bend / (reach * reach) if bend else 0.0
 
 
 @routine
-def shrink_by_cost(tree: Tree, k: int, value: float, y: float, bound: float, lo: Floats, hi: Floats) -> None:
+def shrink_by_cost(
+    tree: Tree, k: int, value: float, slope: float, bend: float, bound: float, lo: Floats, hi: Floats
+) -> None:
     """Reduced-cost fixing: drop the values of variable k that its multiplier and curvature cut off."""
-    room, slope, bend = tree.cutoff - bound, 0.999 * abs(y), curvature(tree, k)
+    room, slope = tree.cutoff - bound, 0.999 * slope
     span = max(hi[k] - value, value - lo[k])
     if not span * (slope + 0.5 * bend * span) > room and not (span == inf and slope + bend > 0.0):
         return

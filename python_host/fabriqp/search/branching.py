@@ -149,10 +149,9 @@ def branch_with_bounds(
 def _open(tree: Tree, node: int, k: int, cost: float) -> None:
     pool = tree.pool
     pool.branched[node], pool.parent_cost[node] = (k if cost > -inf else -1), cost
-    if cost > -inf and not tree.qp.proximal:
-        pool.bound[node] = max(
-            pool.bound[node], tree.solved_bound + 0.5 * curvature(tree, k) * pool.push[node] ** 2
-        )
+    if cost > -inf:
+        rise = 0.5 * curvature(tree, k, tree.proof.bend) * pool.push[node] ** 2
+        pool.bound[node] = max(pool.bound[node], tree.solved_bound + rise)
     tree.created += 1
     if pool.kind[node] != PROPER:
         push_urgent(pool, node)

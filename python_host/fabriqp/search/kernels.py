@@ -38,10 +38,10 @@ def begin(tree: Tree) -> None:
     working_set.clear(tree.qp)
     pool.fresh = pool.open = pool.stacked = pool.urgent = pool.heaped = 0
     tree.host_nodes = tree.engine_nodes = tree.failures = tree.created = tree.staged = tree.probes_left = 0
-    tree.qp.work = tree.paused_exactly = tree.second_opinions = 0
-    tree.next_restart, tree.propagation_credit = _PLUNGE, 100
+    tree.qp.work = tree.exactly = tree.uncut = tree.reviewed = tree.unproven = 0
+    tree.next_restart, tree.propagation_credit, tree.review_credit = _PLUNGE, 100, 3
     tree.best = tree.cutoff = tree.pruned = tree.unresolved = inf
-    tree.root_bound = -inf
+    tree.root_bound = tree.root_floor = -inf
     for direction in range(tree.directions):
         fill(tree.rise[direction], 0.0, tree.p)
         fill(tree.trials[direction], 0.0, tree.p)
@@ -206,9 +206,9 @@ def close_doubtful(tree: Tree, bound: float, has_point: bool) -> None:
     node = tree.doubtful
     bound = max(bound, tree.pool.bound[node])
     cost = offer(tree, tree.z) if has_point else inf
-    tree.second_opinions += 1
     if cost < inf and cost <= bound + 1e-9 * abs(cost):
         bound = cost
     elif cost == inf and tree.pool.kind[node] == PROPER:
         tree.unresolved = min(tree.unresolved, bound)
+    tree.unproven += bound < tree.cutoff and tree.pool.kind[node] == PROPER
     prune(tree, node, bound)

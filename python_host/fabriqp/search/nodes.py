@@ -5,29 +5,42 @@ from math import inf
 import numpy as np
 
 from fabriqp.compiled.routines import routine
-from fabriqp.compiled.vectors import dot, fill
+from fabriqp.compiled.vectors import copy, dot, fill
 from fabriqp.nnls import state as nnls
 from fabriqp.nnls.active_set import ROUNDING, drop_anchor
-from fabriqp.nnls.proximal import solve
+from fabriqp.nnls.proximal import finish, solve
 from fabriqp.nnls.state import QP
 from fabriqp.nnls.working_set import activity
 from fabriqp.presolve.lattice import has_only_integers
 from fabriqp.presolve.model import violated_row
 from fabriqp.presolve.steep import STEEP, set_companions
-from fabriqp.search.bounding import keep, round_point, shrink_by_cost, shrink_globally
+from fabriqp.proofs.check import check, take_proposal
+from fabriqp.proofs.quick import check_quickly
+from fabriqp.search.bounding import curvature, keep, round_point, shrink_by_cost, shrink_globally
 from fabriqp.search.branching import branch, choose, fractionality, learn
 from fabriqp.search.diving import fix_surest
-from fabriqp.search.pool import DIVE, PROBE, PROPER, new_node, push_urgent, release
-from fabriqp.search.state import DOUBTFUL, INTEGRAL, MISJUDGED, RUNNING, UNBOUNDED_ROOT, Tree
+from fabriqp.search.pool import DIVE, PROBE, PROPER, new_node, push_heap, push_urgent, release
+from fabriqp.search.state import (
+    DOUBTFUL,
+    INTEGRAL,
+    MISJUDGED,
+    RUNNING,
+    UNBOUNDED_ROOT,
+    UNPROVEN_BOUND,
+    UNPROVEN_RAY,
+    Tree,
+)
 from fabriqp.support.arrays import Floats
 
 #: A point this near to integral is, but for rounding, the solution with its integers fixed.
 _EXACT = 1e-9
 _MOST_FAILURES = 1000
-#: After so many, a gap that slight concavity leaves stays open: closing it can take every leaf.
-_MOST_SECOND_OPINIONS = 500
+#: After so many leaves without a proof, the search only seeks the best point: else it can take every leaf.
+_MOST_UNPROVEN = 20
 #: A root so many widths from the origin has lost digits that the search will need.
 _FAR = 1e6
+#: In ``Pool.branched``: the node has been put off once.
+_PARKED = -3
 
 
 @routine
@@ -41,35 +54,41 @@ def prune(tree: Tree, node: int, bound: float) -> None:
 def solve_node(tree: Tree, node: int) -> int:
     qp, pool = tree.qp, tree.pool
     is_root = tree.host_nodes == 0
-    status = _relax(tree, pool.lo[node], pool.hi[node], not is_root)
+    status = _relax(tree, node, not is_root)
     if is_root and qp.review_at and _is_misjudged(tree, status):
         push_urgent(pool, node)
         return MISJUDGED
+    pool.bound[node] = max(pool.bound[node], tree.solved_bound)
     if status == nnls.PAUSED:
-        pool.bound[node] = max(pool.bound[node], qp.bound)
         push_urgent(pool, node)
         return RUNNING
     if is_root and qp.proximal and not qp.bounded and status >= nnls.UNBOUNDED:
         push_urgent(pool, node)
         return UNBOUNDED_ROOT
+    if status == nnls.INFEASIBLE and _can_wait(tree, node):
+        pool.branched[node] = _PARKED
+        push_heap(pool, node, inf)
+        return RUNNING
+    if _wants_review(tree, node, status):
+        tree.doubtful = node
+        push_urgent(pool, node)
+        return UNPROVEN_RAY if status == nnls.INFEASIBLE else UNPROVEN_BOUND
     tree.host_nodes += 1
-    qp.review_at = 0
+    qp.review_at = tree.reviewed = 0
     tree.probes_left -= pool.kind[node] != PROPER and tree.probes_left > 0
     if status == nnls.INFEASIBLE:
-        prune(tree, node, inf)
+        prune(tree, node, pool.bound[node])
         return RUNNING
     if status != nnls.SOLVED and status != nnls.CUT_OFF:
         return _split_blindly(tree, node)
     if pool.branched[node] >= 0:
         learn(tree, pool.branched[node], pool.push[node], qp.value - pool.parent_cost[node])
-    tree.solved_bound = qp.bound
-    pool.bound[node] = max(pool.bound[node], qp.bound)
-    if status == nnls.CUT_OFF:
-        prune(tree, node, qp.bound)
+    if is_root and status == nnls.SOLVED:
+        _record_root(tree, pool.bound[node])
+    if pool.bound[node] >= tree.cutoff or (qp.bound >= tree.cutoff and _has_given_up(tree)):
+        prune(tree, node, pool.bound[node])
         return RUNNING
-    if is_root:
-        _record_root(tree)
-    if _furthest_from_integral(tree) <= INTEGRAL:
+    if tree.is_integral:
         return _settle_integral(tree, node)
     _split(tree, node)
     return RUNNING
@@ -93,24 +112,89 @@ def _terms(qp: QP) -> float:
 
 
 @routine
-def _relax(tree: Tree, lo: Floats, hi: Floats, rough: bool) -> int:
-    """Solve a box's relaxation and read its ``values``. A solution that looks integral is never rough."""
-    qp, integer = tree.qp, tree.model.integer
+def _relax(tree: Tree, node: int, rough: bool) -> int:
+    """Solve a node's relaxation, read its ``values``, and leave what that proves in ``solved_bound``.
+
+    A solution that looks integral is never rough. The solver goes on past a cutoff or a ray that the check
+    does not confirm, unless a review of the ray might.
+    """
+    qp, proof, pool, integer = tree.qp, tree.proof, tree.pool, tree.model.integer
+    lo, hi = pool.lo[node], pool.hi[node]
     for k in range(tree.p):
         qp.lo[integer[k]], qp.hi[integer[k]] = lo[k], hi[k]
     if tree.host_nodes:  # engines are given the root's multipliers, and know of no companions
         set_companions(tree.model, qp)
-    rough = rough and not tree.paused_exactly
     while True:
-        status = solve(qp, tree.cutoff, rough)
-        tree.paused_exactly = status == nnls.PAUSED and not rough
-        if status != nnls.SOLVED:
+        rough = rough and not tree.exactly
+        status = solve(qp, inf if tree.uncut else tree.cutoff, rough)
+        is_ray, tree.solved_bound = status == nnls.INFEASIBLE, -inf
+        if status == nnls.UNBOUNDED or status == nnls.FAILED:
+            break
+        if status == nnls.SOLVED:
+            for k in range(tree.p):
+                tree.values[k] = lo[k] if lo[k] == hi[k] else min(max(activity(qp, integer[k]), lo[k]), hi[k])
+            tree.is_integral = int(_furthest_from_integral(tree) <= INTEGRAL)
+            if rough and qp.proximal and tree.is_integral:
+                tree.exactly = 1
+                continue
+        if is_ray and pool.kind[node] != PROPER:  # a probe owes no proof
+            tree.solved_bound = inf
+            break
+        if proof.firmness and not is_ray:
+            tree.solved_bound = check_quickly(proof)
+        if is_ray or (tree.solved_bound < tree.cutoff and _falls_short(tree, tree.solved_bound, status)):
+            take_proposal(proof, is_ray)
+            tree.solved_bound = check(proof, is_ray, False)
+        if status == nnls.PAUSED:
             return status
-        for k in range(tree.p):
-            tree.values[k] = lo[k] if lo[k] == hi[k] else min(max(activity(qp, integer[k]), lo[k]), hi[k])
-        if not (rough and qp.proximal and _furthest_from_integral(tree) <= INTEGRAL):
-            return status
-        rough = False
+        if status == nnls.SOLVED or tree.solved_bound >= tree.cutoff:
+            break
+        if is_ray and not tree.reviewed and (proof.is_open or tree.p == 0):
+            break
+        tree.uncut |= not is_ray
+    finish(qp)
+    tree.exactly = tree.uncut = 0
+    return status
+
+
+@routine
+def _has_given_up(tree: Tree) -> bool:
+    return tree.unproven >= _MOST_UNPROVEN and tree.pruned < tree.cutoff
+
+
+@routine
+def _can_wait(tree: Tree, node: int) -> bool:
+    """A ray that shows only an enormous cost needs its exact review only if no point is ever found."""
+    pool = tree.pool
+    first_time = pool.branched[node] != _PARKED and tree.host_nodes > 0
+    has_room = tree.batch == 0 and pool.open < tree.crowded
+    return first_time and has_room and -inf < tree.solved_bound < tree.cutoff == inf
+
+
+@routine
+def _wants_review(tree: Tree, node: int, status: int) -> bool:
+    """Whether the check has confirmed less than was proposed, where that matters."""
+    qp, proven = tree.qp, tree.pool.bound[node]
+    if tree.reviewed or proven >= tree.cutoff:
+        return False
+    if status != nnls.SOLVED:
+        return status == nnls.INFEASIBLE
+    trifle = max(0.1 * tree.abs_gap, max(0.1 * tree.rel_gap, 1e-9) * abs(qp.bound))
+    if tree.review_credit <= 0 or qp.bound - proven <= trifle or tree.pool.kind[node] != PROPER:
+        return False
+    return qp.bound >= tree.cutoff or proven == -inf or tree.is_integral != 0
+
+
+@routine
+def _falls_short(tree: Tree, proven: float, status: int) -> bool:
+    """Whether a bound is enough below the node solver's to be worth a closer check."""
+    proposed = tree.qp.bound
+    trifle = 1e-10 * abs(proposed)
+    if status == nnls.SOLVED and not tree.is_integral:  # its children will have bounds of their own
+        trifle = max(
+            trifle, 0.01 * min(tree.cutoff - proposed, proposed - tree.root_bound, 0.1 * abs(proposed))
+        )
+    return not proposed - proven <= trifle or proven == -inf
 
 
 @routine
@@ -122,9 +206,10 @@ def _furthest_from_integral(tree: Tree) -> float:
 
 
 @routine
-def _record_root(tree: Tree) -> None:
+def _record_root(tree: Tree, bound: float) -> None:
     qp = tree.qp
-    tree.root_bound = qp.bound
+    tree.root_bound, tree.root_floor, tree.root_bend = bound, tree.solved_bound, tree.proof.bend
+    copy(tree.root_slope, tree.proof.slope, tree.n)
     fill(tree.root_y, 0.0, tree.rows)
     for j in range(tree.n):
         tree.root_z[j] = activity(qp, j)
@@ -154,14 +239,11 @@ def _split(tree: Tree, node: int) -> None:
 @routine
 def _fix_by_cost(tree: Tree, lo: Floats, hi: Floats) -> bool:
     """Shrink the box of the node just solved by its multipliers. False if nothing is left of it."""
-    qp, integer = tree.qp, tree.model.integer
-    fill(tree.z, 0.0, tree.n)
-    for position in range(qp.active):
-        if qp.member[position] < tree.n:
-            tree.z[qp.member[position]] = qp.y[position]
     for k in range(tree.p):
-        if lo[k] < hi[k] and tree.z[integer[k]] != 0.0:
-            shrink_by_cost(tree, k, tree.values[k], tree.z[integer[k]], qp.bound, lo, hi)
+        slope = tree.proof.slope[tree.model.integer[k]]
+        if lo[k] < hi[k] and slope != 0.0:
+            bend = curvature(tree, k, tree.proof.bend)
+            shrink_by_cost(tree, k, tree.values[k], slope, bend, tree.solved_bound, lo, hi)
             if lo[k] > hi[k]:
                 return False
     return True
@@ -177,22 +259,23 @@ def _settle_integral(tree: Tree, node: int) -> int:
     for k in range(tree.p):
         tree.z[model.integer[k]] = tree.values[k]
     round_point(model, tree.z)
-    row = violated_row(model, tree.z)
+    row, cost = violated_row(model, tree.z), inf
     if row >= 0 and _repair(tree, node, row):
         return RUNNING
     if row < 0 and _furthest_from_integral(tree) <= _EXACT:
         cost = keep(tree, tree.z)
-        gap, rounding = cost - qp.bound, 1e-12 * _terms(qp)
+        gap, rounding = cost - pool.bound[node], 1e-12 * _terms(qp)
         if gap <= 1e-9 * abs(cost) + min(rounding, 1e-9):
             prune(tree, node, cost)
             return RUNNING
-        in_vain = tree.p == 0 or tree.second_opinions >= _MOST_SECOND_OPINIONS
-        if pool.bound[node] >= tree.cutoff or (
-            in_vain and model.shortfall > 0.0 and gap <= rounding + model.shortfall
-        ):
+        concave = tree.p == 0 and model.shortfall > 0.0 and gap <= rounding + model.shortfall
+        if pool.bound[node] >= tree.cutoff or concave or _has_given_up(tree):
             prune(tree, node, pool.bound[node])
             return RUNNING
     k = choose(tree, lo, hi, qp.value)
+    if k < 0 and row < 0 and tree.p == tree.n:  # the box is one point
+        prune(tree, node, cost)
+        return RUNNING
     if k < 0:
         tree.doubtful = node
         return DOUBTFUL

@@ -12,6 +12,9 @@ from fabriqp.options import Options
 from fabriqp.presolve import passes
 from fabriqp.presolve.form import Form
 from fabriqp.presolve.relaxation import Relaxation, Root
+from fabriqp.proofs import curvature, review
+from fabriqp.proofs.origin import measure_origin
+from fabriqp.proofs.state import Proof
 from fabriqp.result import Status
 from fabriqp.search import kernels, state
 from fabriqp.search.engine import Batch, Engine, Rounder
@@ -32,6 +35,10 @@ _PROGRESS_INTERVAL = 0.25
 _REVIEWS = (30, 60, 120, 240, 0)
 #: An engine's set-up takes about this long for each row and squared variable.
 _ENGINE_SECONDS = 3e-10
+_DEFEAT = (
+    "rounding defeats the check of a relaxation. Look for nearly parallel rows, a nearly flat cost or very "
+    "wide bounds, and rescale the problem"
+)
 #: Starts an engine on the host, for the rounding heuristic of a search whose own engine cannot run it.
 RounderMaker = Callable[[Options, Relaxation, Root], Rounder]
 
@@ -69,6 +76,8 @@ class Search:
             passes.follow_widths,
             passes.select_rows,
             passes.imply_row_sides,
+            curvature.bound_errors,
+            measure_origin,
             # These come last, to give the process that compiles them the most time.
             kernels.begin,
             kernels.advance,
@@ -82,6 +91,9 @@ class Search:
         model, batch = form.model, LARGEST_BATCH if engine else 0
         self.tree = tree = Tree(n=model.n, p=model.p, rows=model.sides, batch=batch, directions=2)
         tree.model, tree.qp, tree.pool = model, form.qp, Pool(capacity=32 + 2 * batch, p=model.p)
+        tree.proof = proof = Proof(n=model.n, rows=form.qp.rows, rank=form.basis.rank)
+        proof.model, proof.basis, proof.cost, proof.qp = model, form.basis, form.cost, form.qp
+        self._factorings = 0
         self._most_nodes = max(POOL_BYTES // (16 * model.p + 88), 4 * (model.p + LARGEST_BATCH))
         tree.crowded = self._most_nodes // 2
         if engine:
@@ -89,7 +101,8 @@ class Search:
 
     def begin(self, options: Options, started: float, second_opinion: SecondOpinion | None) -> None:
         tree = self.tree
-        options = options.changed({"abs_gap": options.abs_gap_for(tree.model.cost_size)})
+        if (abs_gap := options.abs_gap_for(tree.model.cost_size)) != options.abs_gap:
+            options = options.changed({"abs_gap": abs_gap})
         self.options, self.started, self._second_opinion = options, started, second_opinion
         self.deadline = options.deadline(started)
         self._next_progress = started + _PROGRESS_INTERVAL if options.progress else inf
@@ -107,7 +120,14 @@ class Search:
         tree.rel_gap, tree.abs_gap = options.rel_gap, options.abs_gap
         tree.node_limit = _NEVER if options.node_limit is None else int(min(options.node_limit, _NEVER))
         tree.order, tree.branching = state.ORDERS[options.order], state.BRANCHINGS[options.branching]
-        kernels.begin(tree)
+        self._open_root()
+
+    def _open_root(self) -> None:
+        if self._factorings != self.form.factorings:
+            curvature.bound_errors(self.tree.proof)
+            self._factorings = self.form.factorings
+        measure_origin(self.tree.proof, False)
+        kernels.begin(self.tree)
 
     def solved_relaxation(self) -> tuple[Relaxation, Root]:
         tree, basis = self.tree, self.form.basis
@@ -212,9 +232,12 @@ class Search:
         if tree.best < inf and tree.best - bound <= max(tree.abs_gap, tree.rel_gap * abs(tree.best)):
             return Status.OPTIMAL, ""
         if not self.partial:
-            if tree.best < inf and (concavity := self.form.shifts.explain_gap()):
-                return Status.FEASIBLE, concavity
-            return Status.UNSOLVED, "a relaxation could not be solved accurately; rescale the problem"
+            if tree.best < inf:
+                return (
+                    Status.FEASIBLE,
+                    self.form.shifts.explain_gap() or f"the point is not proven optimal: {_DEFEAT}",
+                )
+            return Status.UNSOLVED, f"no point was found, nor a proof that there is none: {_DEFEAT}"
         if tree.best < inf:
             return Status.FEASIBLE, ""
         return Status.UNSOLVED, "the heuristic found no feasible point; the exact method may"
@@ -255,6 +278,8 @@ class Search:
             return None
         if event == state.NEEDS_ROOM:
             return self._grow()
+        if event in (state.UNPROVEN_RAY, state.UNPROVEN_BOUND):
+            return self._review(event == state.UNPROVEN_RAY)
         tree = self.tree
         if event == state.MISJUDGED:
             self._reviews += 1
@@ -272,16 +297,26 @@ class Search:
             tree.z[:] = z
         kernels.close_doubtful(tree, bound, z is not None)
 
+    def _review(self, is_ray: bool) -> None:
+        """Check the doubtful node's proposal with more care. Unless that closes it, it is solved again."""
+        tree, bounds = self.tree, self.tree.pool.bound
+        if is_ray:
+            bound = inf if review.is_infeasible(tree.proof, self.deadline) else -inf
+        else:
+            bound = review.refined_bound(tree.proof)
+            tree.review_credit += 1 if bound > (bounds[tree.doubtful] + 9 * tree.qp.bound) / 10 else -1
+        bounds[tree.doubtful] = max(bounds[tree.doubtful], bound)
+        tree.reviewed = int(bound < tree.cutoff)
+        tree.host_nodes += 1 - tree.reviewed
+
     def _solve_root_again(self, strictness: float | None) -> None:
         """Measure from the point that the root has reached. With a strictness, take sizes from it too."""
         tree, qp = self.tree, self.form.qp
         self.form.move_origin(tree.z)
         if strictness is not None and not self.form.resize(tree.z, strictness, self.deadline):
             raise Stopped(Status.TIME_LIMIT)
-        if not self.form.feasible:
-            raise Stopped(Status.INFEASIBLE)
         iterations = qp.iterations
-        kernels.begin(tree)
+        self._open_root()
         qp.iterations, qp.review_at = iterations, _REVIEWS[self._reviews]
 
     def _grow(self) -> None:
@@ -290,7 +325,10 @@ class Search:
             raise Stopped(Status.NODE_LIMIT, "the open nodes fill their memory; bound the integer variables")
         # Untouched pages cost nothing, so the last step is a long one, which keeps the copy small.
         capacity = 4 * pool.capacity if 32 * pool.capacity < self._most_nodes else self._most_nodes
-        self.tree.pool = pool.grown(capacity)
+        try:
+            self.tree.pool = pool.grown(capacity)
+        except MemoryError:
+            raise Stopped(Status.NODE_LIMIT, "there is no memory left for more open nodes") from None
 
     def _report_progress(self, now: float) -> None:
         assert self.options.progress

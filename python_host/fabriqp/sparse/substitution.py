@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from fabriqp.problem import Problem, distinct
+from fabriqp.proofs.duals import balanced
 from fabriqp.result import Duals
 from fabriqp.sparse.definitions import Definitions
 from fabriqp.sparse.expansion import Expansion, product
@@ -96,7 +97,7 @@ class Substitution:
         bounds[kept], bounds[self._bounded] = duals.bounds[: len(kept)], duals.rows[remaining:]
         gradient = problem.Q @ z + problem.c + y @ self._rows + bounds
         y[self._definitions.rows] = self._expansion.multipliers(gradient)
-        return Duals(rows=y[:m], equalities=y[m:], bounds=bounds)
+        return balanced(problem, z, Duals(rows=y[:m], equalities=y[m:], bounds=bounds))
 
     def _origin(self, problem: SparseProblem) -> Floats:
         return self._expansion.origin(problem.sides()[1][self._definitions.rows])

@@ -19,6 +19,13 @@ INFEASIBLE_MISS = 100.0
 #: What an incumbent may miss a side by: the caller's 1e-6, less some room for their own rounding.
 PROMISED_MISS = 9e-7
 
+#: A bound this many of a variable's widths away is far. Towards such a bound, or none, a slope counts as
+#: level if it is below both these shares: of its own terms and a typical slope, and of the cost's steepest.
+FAR_BOUND = 1e3
+LEVEL_SLOPE, LEVEL_BESIDE_STEEPEST = 1e-11, 1e-9
+#: Rows cancel on a variable without bounds if they would with this change to coefficients that are not whole.
+ROUNDED_COEFFICIENT = 4 * EPSILON
+
 #: A value this near to an integer counts as that integer wherever a range is rounded. Nor is it worth
 #: branching on, unless rounding it turns out to matter.
 INTEGRAL = 1e-6

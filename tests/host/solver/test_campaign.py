@@ -24,9 +24,7 @@ from support.campaign.judge import fault, optimum
     ids=str,
 )
 def test_no_answer_is_wrong_and_few_are_missing(options, count):
-    tally = campaign.run(
-        range(count), [kind for kind in campaign.KINDS if kind != "nearly_parallel"], **options
-    )
+    tally = campaign.run(range(count), **options)
     assert not tally.wrong and len(tally.undecided) <= count / 2000
     assert (tally.on_fabric > count / 5) == (options["engine"] == "model")
 

@@ -1,0 +1,1 @@
+"""Decide what is proven. The node solver only proposes multipliers, which are checked here."""
