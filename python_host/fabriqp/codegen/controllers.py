@@ -1,19 +1,18 @@
-"""The tables and the self-test of a controller."""
+"""The settings and the self-test of a controller."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from fabriqp.apps.mpc import ClosedLoop, Controller, Decision, Scenario, Source
 from fabriqp.apps.mpc.control.condensed import PLANNING, Condensed
 from fabriqp.apps.mpc.formulas.leeway import spans
 from fabriqp.apps.mpc.signals.advice import warn
 from fabriqp.codegen import factors
+from fabriqp.codegen.designs import Designs
 from fabriqp.codegen.precision import Precision
 from fabriqp.codegen.program import Program, gap, tolerance
-from fabriqp.codegen.source import Sparse, braces, enumeration
+from fabriqp.codegen.source import braces, enumeration
 from fabriqp.errors import ProblemError
 from fabriqp.options import Options
 from fabriqp.support.arrays import Floats
@@ -35,21 +34,15 @@ def controller_program(
         )
     _note_differences(controller, scenario, preview)
     twin = twin_of(controller, precision)
-    m, usual = twin.model, twin.miqp.variant(tolerated=np.inf)
-    at = usual.stages.layout
-    plain = len(usual.places) == at.decisions and usual.lasting == twin.horizon
-    if twin.filter or at.marks.size or usual.products.any() or not plain:
-        raise ProblemError("generated C has no prices, observer, blocking or remembered conditions")
-    miqps = [usual, usual.variant(recovering=True)] if usual.reach else [usual]
-    factors.check_size(miqps[-1].variables)
-    rows = twin.horizon if preview else 1
-    expansion = _expansion(usual, rows)
-    experiment = replace(scenario, preview=preview, replan_every=1)
-    recorded = _record(twin, experiment, rows, precision)
+    m, rows = twin.model, twin.horizon if preview else 1
+    recorded = _record(twin, replace(scenario, preview=preview, replan_every=1), rows, precision)
     results = [step.result for _, step in recorded if step.result is not None]
-    solutions = [result.x[: usual.variables] for result in results if result.x is not None]
-    designs = [_design(miqp, expansion, precision, solutions, usual.variables) for miqp in miqps]
-    problems = [design["problem"] for design in designs]
+    solutions = [result.x[: twin.miqp.variables] for result in results if result.x is not None]
+    designs = Designs(twin, rows, precision, solutions)
+    usual, at, observer = designs.usual, designs.places, twin.filter
+    _review_design(usual, designs.tables["designs"][0]["problem"]["unit"], precision)
+    names = {kind[:-1].upper(): own for kind, own in vars(m.names).items()}
+    names |= {"MEASUREMENT": observer.measured, "OFFSET": observer.offsets} if observer else {}
     settings = {
         "STATES": m.states,
         "INPUTS": m.inputs,
@@ -58,24 +51,33 @@ def controller_program(
         "HORIZON": twin.horizon,
         "PREVIEW": rows,
         **({"SAMPLE_TIME": repr(m.sample_time)} if m.sample_time else {}),
-        "USES_REFERENCE": int(usual.cost.has("output")),
-        "USES_DISTURBANCE": int(usual.disturbances_felt().any()),
+        "OBSERVER": int(observer is not None),
+        "MEASUREMENTS": len(observer.measured) if observer else m.states,
+        "OFFSETS": len(at.offsets),
+        "USES_REFERENCE": int(designs.reads(at.reference)),
+        "USES_DISTURBANCE": int(designs.reads(at.disturbance) or observer is not None),
         "WARM_START": int(twin.warm_start),
         "MEMORY": usual.memory,
+        "MARKS": len(at.marks),
+        "SWITCHES": len(at.switches),
+        "LASTING": usual.lasting,
+        "PLANNED": usual.variables,
         "STEP_VARIABLES": usual.width,
-        "DESIGNS": len(designs),
+        "DESIGNS": len(designs.plans),
+        "GUARDS": len(designs.guards),
     }
+    estimating = 4 * m.states + 2 * len(observer.measured) if observer else 0
     return Program(
         "controller",
-        {"designs": designs, "safe_input": twin.safe_input, "initial_input": twin.initial_input},
-        problems,
-        factors.depth(usual.lb, usual.ub, usual.integer),
+        designs.tables,
+        [design["problem"] for design in designs.tables["designs"]],
+        max(factors.depth(miqp.lb, miqp.ub, miqp.integer) for miqp in [usual, *designs.guards]),
         settings,
-        [enumeration(kind[:-1].upper(), names) for kind, names in vars(m.names).items()],
+        [enumeration(kind, own) for kind, own in names.items()],
         [_trial(*trial, twin.options, precision) for trial in recorded],
         controller.options,
-        min(result.abs_gap for result in results),
-        reals=expansion.shape[1] + twin.horizon * usual.width,
+        min((result.abs_gap for result in results), default=controller.options.abs_gap),
+        reals=4 * at.size + usual.lasting * m.inputs + usual.variables + estimating,
     )
 
 
@@ -93,6 +95,12 @@ def _note_differences(controller: Controller, scenario: Scenario, preview: bool)
             "the simulation has preview of its reference and disturbance, but this C holds their present "
             "values. Generate it with --preview, or simulate with preview = false"
         )
+    at = controller.miqp.stages.layout
+    if preview and (at.w[-1] != at.w[-2]).any():
+        warn(
+            "a rule on the last state reads the disturbance of the step after the horizon, but the C takes "
+            "one row less, and holds its last"
+        )
     if scenario.replan_every != 1:
         warn(
             f"the simulation plans every {scenario.replan_every} steps (replan_every), but the C plans "
@@ -107,32 +115,20 @@ def twin_of(controller: Controller, precision: Precision) -> Controller:
     return controller.twin(max(PLANNING.resolution, 8 * precision.epsilon * (sizes / spans(bounds)).max()))
 
 
-def _expansion(miqp: Condensed, rows: int) -> Floats:
-    """The matrix that turns the C's parameters, with so many rows of each signal, into the MIQP's."""
-    m, steps = miqp.model, miqp.horizon
-    holding = np.eye(rows)[np.minimum(np.arange(steps), rows - 1)]
-    w, r = np.split(np.eye(m.disturbances + m.outputs), [m.disturbances], axis=1)
-    signals = np.hstack([np.kron(holding, r), np.kron(holding, w)])
-    return scipy.linalg.block_diag(np.eye(m.states), signals, np.eye(miqp.memory * m.inputs + 1))
-
-
-def _design(
-    miqp: Condensed, expansion: Floats, precision: Precision, solutions: list[Floats], usual: int
-) -> dict[str, Any]:
-    """The C's ``design``. The variables after the ``usual`` ones are a recovery's slacks."""
-    n = miqp.variables
-    point = scipy.linalg.block_diag(np.eye(n), expansion)
-    root = factors.square_root(2 * point.T @ miqp.squares @ point)
-    rows, linear = miqp.rows @ point, miqp.linear @ point
-    constant, rows[:, -1] = rows[:, -1].copy(), 0.0
-    sides = np.r_[miqp.lb, miqp.lower - constant], np.r_[miqp.ub, miqp.upper - constant]
-    slopes, no_Q = np.pad(linear[:n, None], ((0, 0), (len(linear) - n - 1, 0))), Sparse(np.zeros((n, n)))
-    return factors.tables(
-        no_Q, root[:, :n], linear[:n], rows[:, :n], sides, miqp.integer, precision, solutions, usual
-    ) | {
-        "shift": Sparse(np.pad(rows[:, n:], ((n, 0), (0, 0)))),
-        "offset": Sparse(np.vstack([root[:, n:], slopes, linear[n:]])),
-    }
+def _review_design(miqp: Condensed, unit: Floats, precision: Precision) -> None:
+    """Warn if pairs of the precision cannot check the rows to their tolerance, or steer the plant."""
+    switches = np.abs(miqp.rows[:, miqp.integer]).max(axis=1, initial=0.0)
+    rounding = max(precision.epsilon**2, np.finfo(float).eps)  # the rows were computed in float64
+    if (rounding * switches > 2e-6 * unit[miqp.variables :]).any():
+        precision.warn(
+            f"a switch has a big M of {switches.max():.2g}, so some steps may find no plan",
+            "Tighten the bounds of the signals that it reads",
+        )
+    elif miqp.feedback.remaining * precision.epsilon > 1:
+        precision.warn(
+            f"the plant amplifies rounding {miqp.feedback.remaining:.1g} times, so few plans may be proven",
+            "Shorten the horizon",
+        )
 
 
 def _record(
@@ -140,21 +136,23 @@ def _record(
 ) -> list[tuple[list[Floats], Decision]]:
     """The signals of each step of the experiment, as the C is given them, and what fabriqp makes of those."""
     run = scenario.simulate(twin, min(scenario.steps, _RECORDED_STEPS))
-    if not run.steps:
+    if not run.steps or run.measurements is None:
         raise ProblemError(f"no self-test can be recorded: {run.stopped}")
     r, w = scenario.signals(twin.model, len(run.steps) + rows)
     recorded, earlier = [], precision.rounded([twin.initial_input, *run.inputs])
     twin.reset()
     for k, step in enumerate(run.steps):
-        signals = [precision.rounded(part) for part in (run.states[k], r[k : k + rows], w[k : k + rows])]
+        signals = [
+            precision.rounded(part) for part in (run.measurements[k], r[k : k + rows], w[k : k + rows])
+        ]
         again = twin.step(*signals, previous_input=earlier[k]) if precision.size < 8 else step
         # The C forgives a limit that is passed only by the rounding of a signal.
         recorded.append(([*signals, earlier[k + 1]], again if again.source is step.source else step))
-    _review(run, [step for _, step in recorded], twin.options, precision)
+    _review_signals(run, [step for _, step in recorded], twin.options, precision)
     return recorded
 
 
-def _review(run: ClosedLoop, rounded: list[Decision], options: Options, precision: Precision) -> None:
+def _review_signals(run: ClosedLoop, rounded: list[Decision], options: Options, precision: Precision) -> None:
     """Warn if rounding the signals changes a cost by a thousandth of the largest in the experiment."""
     costs = np.array(
         [[step.plan.cost if step.plan else 0.0 for step in steps] for steps in (run.steps, rounded)]

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,10 @@ from unicorn import arm_const as arm
 
 from fabriqp.apps.checks import count
 from fabriqp.apps.mpc import Scenario, Source
+from fabriqp.apps.mpc.experiments.rig import Rig
 from fabriqp.apps.mpc.experiments.simulation import MAX_STEPS
 from fabriqp.apps.mpc.signals.names import named_vector
+from fabriqp.apps.mpc.signals.schedule import sampled
 from fabriqp.apps.progress import Progress, counted
 from fabriqp.codegen.controllers import SOURCES, twin_of
 from fabriqp.codegen.generation import Generated
@@ -153,22 +155,23 @@ def emulate(
         twin = twin_of(controller, PRECISIONS["float"])
     m, rows = twin.model, twin.horizon if generated.preview else 1
     r, w = scenario.signals(m, steps + rows)
-    x = named_vector("initial_state", scenario.initial_state, m.names.states)
+    rig = Rig(twin, truth := scenario.true_model)
+    every_w = sampled("disturbance", scenario.disturbance, steps, rig.names.disturbances, m.sample_time)
+    x = named_vector("initial_state", scenario.initial_state, rig.names.states)
     record, u = [], twin.initial_input
     for k in counted(steps, progress):
         x = x if scenario.upset is None else np.array(scenario.upset(k, x.copy()), float)
-        situation = (x, r[k : k + rows], w[k : k + rows])
+        situation = (rig.measure(x, every_w[k]), r[k : k + rows], w[k : k + rows])
         wanted = twin.step(*situation, previous_input=u)
         source, u = processor.call("step", *situation, u)
         instructions, (cost, nodes, _) = processor.instructions(), processor.report()
         planned = source < SOURCES.index(Source.PREVIOUS_PLAN)
         expected = wanted.plan.cost if wanted.plan and not wanted.age else None
         record.append((SOURCES[source], cost if planned else None, expected, instructions, nodes))
-        x = (
-            np.array(scenario.plant(k, x, u), float)
-            if callable(scenario.plant)
-            else twin.plant.step(x, u, w[k])[0]
-        )
+        if callable(scenario.plant) and truth is None:
+            x = np.array(scenario.plant(k, x, u), float)
+        else:
+            x = rig.respond(x, every_w[k], replace(wanted, input=u, plan=None))[0]
     sizes, stack = processor.sizes, processor.stack_bytes()
     flash, ram = sizes[".text"] + sizes[".rodata"] + sizes[".data"], sizes[".data"] + sizes[".bss"] + stack
     columns: Any = map(list, zip(*record, strict=True))

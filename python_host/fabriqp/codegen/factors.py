@@ -32,17 +32,15 @@ def check_size(variables: int) -> None:
         )
 
 
-def square_root(form: Floats) -> Floats:
-    """A matrix F of full row rank with ``F'F = form``, for a positive semidefinite form."""
-    used = np.flatnonzero(np.diag(form) > 0)
-    if not len(used):
-        return np.zeros((0, len(form)))
-    scale = np.sqrt(np.diag(form)[used])
-    unit = form[np.ix_(used, used)] / np.outer(scale, scale)
-    upper, order, rank, _ = scipy.linalg.lapack.dpstrf(unit, tol=1e-14)
-    root = np.zeros((rank, len(form)))
-    root[:, used[order - 1]] = np.triu(upper)[:rank] * scale[order - 1]
-    return root
+def shortened(root: Floats) -> Floats:
+    """A matrix F with ``F'F = root' root``: the triangle of its QR factors, if that has fewer entries."""
+    used = np.flatnonzero(root.any(axis=0))
+    triangle = np.zeros((min(len(root), len(used)), root.shape[1]))
+    if len(triangle):
+        triangle[:, used] = np.linalg.qr(root[:, used], mode="r")
+        triangle[np.abs(triangle) < 4 * np.finfo(float).eps * np.linalg.norm(root, axis=0)] = 0.0
+    shorter = min(root, triangle, key=np.count_nonzero)
+    return shorter[shorter.any(axis=1)]
 
 
 def depth(lb: Floats, ub: Floats, integer: Ints) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fabriqp.apps.mpc.control.condensed import TOLERATED
 from fabriqp.apps.mpc.signals.advice import warn
 from fabriqp.support.arrays import INFINITY, Floats
 
@@ -19,12 +20,15 @@ class Precision:
         A variable whose curvature over its range is below this share of a typical cost gets a weight.
     conditioning
         The least weight, as a share of the variable's own curvature.
+    tolerated
+        How many times a plant may amplify rounding before its inputs get a feedback.
     """
 
     name: str
     dtype: type[np.float32] | type[np.float64]
     flat: float
     conditioning: float
+    tolerated: float
 
     @property
     def size(self) -> int:
@@ -54,6 +58,6 @@ class Precision:
 
 
 PRECISIONS = {
-    "double": Precision("double", np.float64, 1e-6, 1e-12),
-    "float": Precision("float", np.float32, 1e-3, 1e-7),
+    "double": Precision("double", np.float64, 1e-6, 1e-12, TOLERATED),
+    "float": Precision("float", np.float32, 1e-3, 1e-7, 1e4),
 }

@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[3]
 SOURCES = list(Source)
 SANITIZERS = ("-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all")
 NAMES = ("bemporad-morari", "cartpole", "heater", "thermostat", "gearbox", "obstacle")
+NEWER = ("heat_pump", "battery", "oven", "pendulum")
 QUICK = ("bemporad-morari", "gearbox")  # other quick tests use the cart-pole, heater and thermostat
 
 
@@ -47,6 +48,23 @@ def test_in_double_every_step_has_pythons_cost_and_is_clean_under_the_sanitizers
     done = run_selftest(generated, *SANITIZERS)
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.startswith(f"{scenario.steps} of {scenario.steps} steps agree")
+
+
+@pytest.mark.parametrize(
+    ("name", "real"),
+    [
+        pytest.param(name, real, marks=[pytest.mark.slow] * (real == "double"))
+        for name in NEWER
+        for real in ("float", "double")
+    ],
+)
+def test_the_examples_with_tariffs_an_observer_and_thrusters_have_pythons_costs(tmp_path, name, real):
+    scenario = scenario_of(name)
+    done, steps = (
+        run_selftest(generate(scenario, tmp_path, real=real, preview=True), *SANITIZERS),
+        min(scenario.steps, 50),
+    )
+    assert (done.returncode, done.stderr) == (0, "") and done.stdout.startswith(f"{steps} of {steps} steps")
 
 
 def test_the_selftest_fails_if_the_tables_are_wrong(tmp_path):

@@ -113,7 +113,7 @@ def test_free_variables_without_curvature_still_get_proofs(build, real):
 
 @pytest.mark.parametrize(
     ("real", "bound", "origin"),
-    [("float", 1e5, 0), ("float", 1e7, 0), ("float", 30, 4096), ("double", 1e9, 0)],
+    [("float", 1e5, 0), ("float", 1e7, 0), ("float", 30, 4096), ("double", 1e8, 0)],
 )
 def test_a_controller_with_generous_bounds_or_an_offset_finds_the_best_input(tmp_path, real, bound, origin):
     def cost(inputs, x, reference):
@@ -148,6 +148,10 @@ def test_a_precision_that_cannot_hold_the_problem_is_named(tmp_path):
         generate(Problem(None, [1], -1e6, lb=1e6 + 0.03), tmp_path, real="float")
     with pytest.warns(DesignWarning, match="slightly concave"):
         generate(Problem([[1, 1], [1, 1 - 1e-10]], [1, 2], lb=0, ub=1e4), tmp_path)
+    modes = [Mode(A=a, B=1, H=side, K=0) for a, side in ((0.875, -1), (-0.5, 1))]
+    generous = Controller(PWA(modes, state_bounds=(-1e9, 1e9), input_bounds=(-1, 1)), Cost(output=1), 2)
+    with pytest.warns(DesignWarning, match="big M of.*Tighten the bounds"):
+        generate(generous, tmp_path, real="float", state=[1])
     pressure = Controller(MLD(1, 1, input_bounds=(-1, 1)), Cost(output=1), 2)
     experiment = {"state": [1e7 + 0.4], "reference": 1e7 + 0.7}
     with pytest.warns(DesignWarning, match="rounding the signals of step 0.*operating point"):

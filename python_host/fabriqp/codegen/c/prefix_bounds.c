@@ -11,7 +11,7 @@ static effect confine(workspace *w, int j, real limit, real doubt, int upper)
 {
     if (w->problem->kind[j] != REAL)
         limit = upper ? round_down(limit + doubt) : -round_down(doubt - limit);
-    if (upper ? limit >= w->ceiling[j] : limit <= w->floor[j])
+    if (!IS_LIMIT(limit) || (upper ? limit >= w->ceiling[j] : limit <= w->floor[j]))
         return UNCHANGED;
     if (upper)
         w->ceiling[j] = MAX(limit, w->floor[j]);

@@ -114,6 +114,8 @@ typedef struct {
     real d[PREFIX_VARIABLES], ray[PREFIX_VARIABLES], move[PREFIX_VARIABLES];
 
     /* The search. */
+    real rel_gap, abs_gap;
+    pair sunk; /* a further constant, which may narrow the relative gap but never widens it */
     real guess[PREFIX_VARIABLES];
     branching path[PREFIX_DEPTH];
     pair unsettled; /* the least bound of a node that had to be left open */
@@ -159,7 +161,7 @@ qp_outcome prefix_qp_round(workspace *w, real cutoff);
 real prefix_qp_noise(const workspace *w, int row);
 
 /* Search for the best point, which is left in `origin`. The caller sets problem, the vectors, size, doubt,
- * guess and node_limit, and clears the counts. A guess of NO_LIMIT is none. */
+ * the gaps, sunk, guess and node_limit, and clears the counts. A guess of NO_LIMIT is none. */
 miqp_outcome prefix_search(workspace *w);
 
 static inline pair entry_of(table values, long i)

@@ -8,15 +8,16 @@
 #define STALE (PREFIX_SINGLE ? 30L : 1000L) /* updates for each variable, after which J is loaded afresh */
 
 /* The gap that is allowed at a cost which is known to within `error`. Its last factor covers its rounding. */
-static real gap(real cost, real error)
+static real gap(const workspace *w, pair cost, real error)
 {
-    return MAX((real)PREFIX_ABS_GAP, (real)PREFIX_REL_GAP * (ABS(cost) - error)) * (1 - 16 * EPSILON);
+    const real size = MIN(ABS(cost.high), ABS(difference(cost, negated(w->sunk)))) - error;
+    return MAX(w->abs_gap, w->rel_gap * size) * (1 - 16 * EPSILON);
 }
 
 /* A node whose bound is this far above the level cannot hold a point that is worth finding. */
 static real cutoff(const workspace *w)
 {
-    return w->found ? -gap(value_of(&w->cost).high, error_of(&w->cost)) : NO_LIMIT;
+    return w->found ? -gap(w, value_of(&w->cost), error_of(&w->cost)) : NO_LIMIT;
 }
 
 static int closes(const workspace *w, pair bound)
@@ -121,7 +122,8 @@ static int examine(workspace *w)
         w->fine |= ABS(w->centre[j]) > FAR_OUT;
     for (int round = 1; round <= MOST_ROUNDS; round++) {
         const qp_outcome outcome = prefix_qp_round(w, round <= 2 ? cutoff(w) : NO_LIMIT);
-        const real loss = w->dual - difference(w->bound, w->level), allowed = gap(w->level.high + w->dual, 0);
+        const real loss = w->dual - difference(w->bound, w->level);
+        const real allowed = gap(w, exact_sum(w->level.high, w->dual), 0);
         const int slow = loss > last_loss / 2;
         int stuck = outcome == QP_FAILED;
         if (outcome == QP_EMPTY || closes(w, w->bound))

@@ -5,26 +5,29 @@
 
 #include "prefix_data.h"
 
-enum {
-    REFERENCE = PREFIX_STATES, /* where each part of the parameters begins */
-    DISTURBANCE = REFERENCE + PREFIX_PREVIEW * PREFIX_OUTPUTS,
-    EARLIER = DISTURBANCE + PREFIX_PREVIEW * PREFIX_DISTURBANCES,
-    ONE = EARLIER + PREFIX_MEMORY * PREFIX_INPUTS,
-    PLANNED = PREFIX_HORIZON * PREFIX_STEP_VARIABLES
-};
+#define UNKNOWN ((real)NAN)
+#define GUARD_NODES 10000L
 
 static workspace work;
-static real parameters[ONE + 1], plan[PLANNED];
-static int started, steps_left; /* how many of the plan's inputs are still to be applied */
+static parameters now, clipped;
+static real plan[PREFIX_LASTING * PREFIX_INPUTS], guess[PREFIX_PLANNED + 1];
+static int started, stepped, overridden, steps_left; /* the last is how many planned inputs are unused */
 static long node_limit = PREFIX_NODE_LIMIT;
 static prefix_report report;
 
+static void forget_plan(void)
+{
+    for (int j = 0; j <= PREFIX_PLANNED; j++)
+        guess[j] = NO_LIMIT;
+    steps_left = 0;
+}
+
 void prefix_reset(void)
 {
-    for (int i = EARLIER; i < ONE; i++)
-        parameters[i] = prefix_data.initial_input[(i - EARLIER) % PREFIX_INPUTS];
-    parameters[ONE] = 1;
-    started = 1, steps_left = 0;
+    for (int i = 0; i < PARAMETERS; i++)
+        set_parameter(&now, i, entry_of(prefix_data.initial, i));
+    forget_plan();
+    started = 1, stepped = overridden = 0;
     report.cost = 0, report.nodes = report.iterations = 0;
 }
 
@@ -34,104 +37,240 @@ static void begin(void)
         prefix_reset();
 }
 
+/* Take in readings, with NaN for each that cannot be right. */
 static void take(const real *values, int first, int end)
 {
-    for (int i = first; i < end; i++)
-        parameters[i] = values ? values[i - first] : 0;
+    for (int i = first; i < end; i++) {
+        real value = !values ? 0 : all_finite(values + i - first, 1) ? values[i - first] : UNKNOWN;
+        if (prefix_data.binary[i])
+            value = ABS(value) < (real)1e-3 ? 0 : ABS(value - 1) < (real)1e-3 ? 1 : UNKNOWN;
+        set_parameter(&now, i, single(value));
+    }
 }
 
-static sum of_parameters(const sparse *matrix, int row)
+/* Fill in `clipped`, and return whether it differs. */
+static int clip(void)
 {
-    sum total = {0, 0, 0, 0};
-    prefix_add_row(&total, matrix, row, (table){parameters, NULL});
-    return total;
+    int changed = 0;
+    for (int i = 0; i < PARAMETERS; i++) {
+        const real value = now.high[i], least = prefix_data.least[i], most = prefix_data.most[i];
+        const int outside = value < least || value > most;
+        changed |= outside;
+        set_parameter(&clipped, i, outside ? single(value < least ? least : most) : parameter(&now, i));
+    }
+    return changed;
 }
 
 /* Take the shift from a side of this row. */
 static pair shifted(int row, pair side, const sum *shift)
 {
-    sum total;
+    sum total = sum_of(side);
     if (!IS_LIMIT(side.high))
         return side;
-    total = sum_of(side);
     prefix_add_scaled(&total, shift, single(-1));
     work.doubt[row] = MAX(work.doubt[row], total.doubt);
     return value_of(&total);
 }
 
-static miqp_outcome solve(const design *d)
+/* Set a design's vectors. Return 0 if they depend on a parameter that has no value, or are far too large. */
+static int load(const design *d, const parameters *p)
 {
-    const miqp *p = work.problem = &d->problem;
-    const int guessed = PREFIX_WARM_START ? steps_left * PREFIX_STEP_VARIABLES : 0;
-    for (int i = 0; i < p->rows; i++) {
+    const miqp *q = work.problem = &d->problem;
+    real size = 0;
+    for (int i = 0; i < q->rows; i++) {
         work.lo[i] = entry_of(d->lower, i), work.hi[i] = entry_of(d->upper, i);
         work.size[i] = work.doubt[i] = 0;
         if (d->shift.start[i] < d->shift.start[i + 1]) {
-            const sum shift = of_parameters(&d->shift, i);
-            work.size[i] = shift.size;
+            const sum shift = times(&d->shift, i, p);
+            size += work.size[i] = shift.size;
             work.lo[i] = shifted(i, work.lo[i], &shift), work.hi[i] = shifted(i, work.hi[i], &shift);
         }
     }
-    for (int k = 0; k < p->squares; k++)
-        work.b[k] = of_parameters(&d->offset, k);
-    for (int j = 0; j < p->variables; j++) {
-        work.c[j] = of_parameters(&d->offset, p->squares + j);
-        work.guess[j] = j < guessed ? plan[PLANNED - guessed + j] : NO_LIMIT;
-    }
-    work.constant = of_parameters(&d->offset, p->squares + p->variables);
-    return prefix_search(&work);
+    for (int k = 0; k < q->squares; k++)
+        work.b[k] = times(&d->offset, k, p), size += work.b[k].size;
+    for (int j = 0; j < q->variables; j++)
+        work.c[j] = times(&d->offset, q->squares + j, p), size += work.c[j].size, work.guess[j] = NO_LIMIT;
+    return size < (real)1e18;
 }
 
-/* Apply the plan's next input, or the safe one, and remember it. */
-static void apply(real *input)
+/* One row of what a design's best point means. */
+static pair read_out(const design *d, int row, const parameters *p)
+{
+    sum total = times(&d->by_parameters, row, p);
+    prefix_add_row(&total, &d->by_variables, row, (table){work.origin.high, work.origin.low});
+    return value_of(&total);
+}
+
+/* Keep its marks and switches, and write so many of its inputs. */
+static void adopt(const design *d, const parameters *p, real *inputs, int count)
+{
+    for (int i = MARKS; i < HELD; i++) {
+        const pair value = read_out(d, i - MARKS, p);
+        set_parameter(&now, i, i < SWITCHES ? single(value.high > (real)0.5) : value);
+    }
+    for (int i = 0; i < count; i++)
+        inputs[i] = read_out(d, HELD - MARKS + i, p).high;
+}
+
+static pair sunk_cost_of(const sunk_cost *s, const parameters *p)
+{
+    sum total = {0, 0, 0, 0};
+    for (int k = 0; k < s->squares; k++) {
+        const sum residual = times(&s->root, k, p);
+        prefix_add_scaled(&total, &residual, value_of(&residual));
+    }
+    for (int i = 0; i < PARAMETERS; i++)
+        if (s->products.start[i] < s->products.start[i + 1]) {
+            const sum slope = times(&s->products, i, p);
+            prefix_add_scaled(&total, &slope, parameter(p, i));
+        }
+    return value_of(&total);
+}
+
+/* Search for a plan of the usual design or of the recovery, and keep it if there is one. */
+static miqp_outcome make_plan(int recovering, const parameters *p)
+{
+    const design *d = &prefix_data.designs[recovering];
+    const pair sunk = sunk_cost_of(&prefix_data.sunk[recovering], p);
+    miqp_outcome outcome;
+    if (!load(d, p) || isnan(sunk.high))
+        return MIQP_UNSOLVED;
+    for (int j = 0; PREFIX_WARM_START && j < PREFIX_PLANNED; j++)
+        work.guess[j] = guess[j];
+    work.rel_gap = (real)PREFIX_REL_GAP, work.abs_gap = (real)PREFIX_ABS_GAP, work.sunk = sunk;
+    outcome = prefix_search(&work);
+    if (work.found) {
+        adopt(d, p, plan, PREFIX_LASTING * PREFIX_INPUTS);
+        for (int j = 0; j < PREFIX_PLANNED; j++)
+            guess[j] = work.origin.high[j];
+        steps_left = PREFIX_LASTING, report.cost = difference(value_of(&work.cost), negated(sunk));
+    }
+    return outcome;
+}
+
+/* Write the input nearest to the one among the parameters that keeps the hard rules on inputs. The first
+ * guard may read the state. The last does not, and is tried again on the clipped parameters. */
+static void guard(real *input)
+{
+    int turn = 0;
+    for (int i = 0; i < PREFIX_INPUTS; i++)
+        input[i] = now.high[INPUT + i];
+    for (int i = MARKS; i < SWITCHES; i++)
+        set_parameter(&now, i, single(0));
+    work.rel_gap = (real)1e-6, work.abs_gap = (real)1e-9, work.sunk = single(0);
+    for (; PREFIX_GUARDS && turn <= PREFIX_GUARDS; turn++) {
+        const design *d = &prefix_data.designs[PREFIX_DESIGNS + MIN(turn, PREFIX_GUARDS - 1)];
+        const parameters *p = turn < PREFIX_GUARDS ? &now : &clipped;
+        work.nodes = 0, work.node_limit = GUARD_NODES;
+        if ((p == &now || clip()) && load(d, p) && prefix_search(&work) <= MIQP_FEASIBLE) {
+            adopt(d, p, input, PREFIX_INPUTS);
+            break;
+        }
+    }
+    for (int i = SWITCHES; turn > 0 && i < HELD; i++)
+        set_parameter(&now, i, single(UNKNOWN));
+}
+
+/* Close the last step, now that its input can no longer be corrected: predict from it, and remember it. */
+static void advance(void)
+{
+    real nearest[PREFIX_INPUTS];
+    begin();
+    if (overridden && stepped && HELD > MARKS)
+        guard(nearest); /* for the marks and switches of the input that was applied */
+    if (PREFIX_OBSERVER && stepped)
+        prefix_predict(&now);
+    for (int i = INPUT - 1; i >= EARLIER + REMEMBERED && stepped; i--)
+        set_parameter(&now, i, parameter(&now, i - REMEMBERED));
+    for (int i = 0; i < MIN(REMEMBERED, INPUT - EARLIER); i++)
+        set_parameter(&now, EARLIER + i, parameter(&now, INPUT + i));
+    overridden = 0;
+}
+
+static void observe(const real *measurements)
+{
+    for (int i = 0; i < PREFIX_DISTURBANCES; i++)
+        if (!isnan(now.high[DISTURBANCE + i]))
+            set_parameter(&now, HELD + i, parameter(&now, DISTURBANCE + i));
+    prefix_correct(&now, measurements, !stepped);
+}
+
+/* Apply the plan's next input, or the safe one. Only the first of a new plan is known to keep the rules. */
+static int apply(real *input, int is_new)
 {
     const design *d = &prefix_data.designs[0];
+    const int source = steps_left > 0 ? PREFIX_PREVIOUS_PLAN : PREFIX_SAFE_INPUT;
     const real *next = prefix_data.safe_input;
     if (steps_left > 0)
-        next = plan + PLANNED - steps_left-- * PREFIX_STEP_VARIABLES;
-    for (int i = 0; i < PREFIX_INPUTS; i++) /* an actuator may want its bounds exactly */
-        input[i] = MIN(MAX(next[i], d->lower.high[i]), d->upper.high[i]);
-    for (int i = ONE - 1; i >= EARLIER + PREFIX_INPUTS; i--)
-        parameters[i] = parameters[i - PREFIX_INPUTS];
-    prefix_applied(input);
+        next = plan + (PREFIX_LASTING - steps_left--) * PREFIX_INPUTS;
+    else
+        forget_plan();
+    for (int i = 0; i < PREFIX_INPUTS; i++)
+        set_parameter(&now, INPUT + i, single(input[i] = next[i]));
+    if (!is_new)
+        guard(input);
+    for (int i = 0; i < PREFIX_INPUTS; i++) { /* an actuator may want its bounds exactly */
+        input[i] = MIN(MAX(input[i], d->lower.high[i]), d->upper.high[i]);
+        set_parameter(&now, INPUT + i, single(input[i]));
+    }
+    for (int j = 0; j < PREFIX_PLANNED; j++)
+        guess[j] = guess[prefix_data.successor[j]];
+    stepped = 1;
+    return source;
 }
 
 int prefix_step(const prefix_real *state, const prefix_real *reference,
                     const prefix_real *disturbance, prefix_real *input)
 {
-    miqp_outcome outcome = MIQP_INFEASIBLE;
-    int tried = 0;
-    begin();
-    take(state, 0, REFERENCE);
+    miqp_outcome outcome;
+    int source;
+    advance();
     take(PREFIX_USES_REFERENCE ? reference : NULL, REFERENCE, DISTURBANCE);
     take(PREFIX_USES_DISTURBANCE ? disturbance : NULL, DISTURBANCE, EARLIER);
+    if (PREFIX_OBSERVER)
+        observe(state);
+    else
+        take(state, 0, ESTIMATES);
     work.nodes = work.iterations = 0, work.node_limit = node_limit;
-    if (all_finite(parameters, ONE))
-        while (outcome == MIQP_INFEASIBLE && tried < PREFIX_DESIGNS)
-            outcome = solve(&prefix_data.designs[tried++]);
+    outcome = make_plan(0, &now);
+    source = outcome == MIQP_OPTIMAL ? PREFIX_OPTIMAL : PREFIX_FEASIBLE;
+    if (outcome == MIQP_INFEASIBLE && PREFIX_DESIGNS > 1) {
+        source = PREFIX_RECOVERY, outcome = make_plan(PREFIX_DESIGNS - 1, &now);
+        if (outcome > MIQP_FEASIBLE && clip())
+            outcome = make_plan(PREFIX_DESIGNS - 1, &clipped);
+    }
     report.nodes = work.nodes, report.iterations = work.iterations;
-    if (outcome == MIQP_INFEASIBLE || outcome == MIQP_UNSOLVED)
-        return prefix_coast(input);
-    for (int j = 0; j < PLANNED; j++)
-        plan[j] = work.origin.high[j];
-    steps_left = PREFIX_HORIZON, report.cost = value_of(&work.cost).high;
-    apply(input);
-    return tried > 1 ? PREFIX_RECOVERY : outcome == MIQP_OPTIMAL ? PREFIX_OPTIMAL : PREFIX_FEASIBLE;
+    if (outcome > MIQP_FEASIBLE)
+        return apply(input, 0);
+    apply(input, 1);
+    return source;
 }
 
 int prefix_coast(prefix_real *input)
 {
-    const int source = steps_left > 0 ? PREFIX_PREVIOUS_PLAN : PREFIX_SAFE_INPUT;
-    begin();
-    apply(input);
-    return source;
+    advance();
+    for (int i = DISTURBANCE; i < EARLIER - PREFIX_DISTURBANCES; i++)
+        set_parameter(&now, i, parameter(&now, i + PREFIX_DISTURBANCES));
+    if (PREFIX_OBSERVER)
+        observe(NULL);
+    for (int i = 0; !PREFIX_OBSERVER && i < ESTIMATES; i++)
+        set_parameter(&now, i, single(UNKNOWN));
+    return apply(input, 0);
 }
 
 void prefix_applied(const prefix_real *input)
 {
     begin();
-    if (all_finite(input, PREFIX_INPUTS))
-        take(input, EARLIER, MIN(EARLIER + PREFIX_INPUTS, ONE));
+    for (int i = 0; i < PREFIX_INPUTS; i++)
+        if (all_finite(input + i, 1) && input[i] != now.high[INPUT + i])
+            set_parameter(&now, INPUT + i, single(input[i])), overridden = 1;
+}
+
+void prefix_estimate(prefix_real *values)
+{
+    begin();
+    for (int i = 0; i < ESTIMATES; i++)
+        values[i] = now.high[i];
 }
 
 void prefix_limit_nodes(long nodes)

@@ -5,7 +5,7 @@
 #include "prefix.h"
 
 typedef struct {
-    prefix_real state[PREFIX_STATES];
+    prefix_real state[PREFIX_MEASUREMENTS];
     prefix_real reference[PREFIX_PREVIEW * PREFIX_OUTPUTS + 1]; /* C has no empty arrays */
     prefix_real disturbance[PREFIX_PREVIEW * PREFIX_DISTURBANCES + 1];
     prefix_real input[PREFIX_INPUTS];

@@ -57,6 +57,7 @@ int prefix_solve(const prefix_vectors *vectors, const prefix_real *start, prefix
     static const prefix_vectors unchanged = {NULL, NULL, NULL, NULL, NULL, NULL, NULL};
     miqp_outcome outcome = MIQP_UNSOLVED;
     work.nodes = work.iterations = 0, work.node_limit = node_limit;
+    work.rel_gap = (real)PREFIX_REL_GAP, work.abs_gap = (real)PREFIX_ABS_GAP;
     if (load(vectors ? vectors : &unchanged)) {
         for (int j = 0; j < PREFIX_VARIABLES; j++)
             work.guess[j] = start && j < PREFIX_SIZE && all_finite(start + j, 1) ? start[j] : NO_LIMIT;
