@@ -20,6 +20,8 @@ def numbers(name: str, value: Any, *, gaps: bool = False, infinite: bool = False
     """``value`` as a new float array. ``gaps`` admits NaN and ``infinite`` admits infinities."""
     given = as_real(name, value)
     array = np.array(given.toarray() if hasattr(given, "toarray") else given, dtype=float)
+    if gaps and infinite:
+        return array
     bad = (np.isnan(array) & (not gaps)) | (np.isinf(array) & (not infinite))
     if bad.any():
         where = [int(i) for i in np.argwhere(bad)[0]]

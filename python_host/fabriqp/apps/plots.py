@@ -3,7 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -20,6 +20,8 @@ FORMATS = (".png", ".svg", ".pdf")
 _MEASURED: dict[str, Any] = {"color": "0.72", "linewidth": 2.4}
 _LEGEND_ROWS, _LEGEND_COLUMNS = 6, 3
 _CLOSE_UP = 150  # samples of a simulated output that can be told apart
+_MOST_PANELS = 5  # for one kind of signal in a closed loop
+_TIME_UNITS = (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1), ("ms", 1e-3), ("µs", 1e-6))
 
 
 def save(figure: Figure, path: files.FilePath) -> None:
@@ -30,9 +32,12 @@ def save(figure: Figure, path: files.FilePath) -> None:
         files.write_bytes(path, content.getvalue())
 
 
-def _panels(labels: Sequence[str], along: str, *, shared: bool = True) -> tuple[Figure, list[Any]]:
-    figure = Figure(figsize=(8.5, 0.6 + 1.35 * len(labels)), layout="constrained")
-    panels = list(figure.subplots(len(labels), sharex=shared, squeeze=False)[:, 0])
+def _panels(
+    labels: Sequence[str], along: str, *, shared: bool = True, heights: Sequence[float] = ()
+) -> tuple[Figure, list[Any]]:
+    heights = heights or [1.35] * len(labels)
+    figure = Figure(figsize=(8.5, 0.6 + sum(heights)), layout="constrained")
+    panels = list(figure.subplots(len(labels), sharex=shared, squeeze=False, height_ratios=heights)[:, 0])
     for panel, label in zip(panels, labels, strict=True):
         panel.set_ylabel(label, parse_math=False)  # a column's name is not TeX
         panel.spines[["top", "right"]].set_visible(False)
@@ -54,25 +59,106 @@ def _legend(panel: Any) -> None:
 
 
 def closed_loop(run: "ClosedLoop") -> Figure:
-    """Outputs, inputs and the time of each solve, in red if it found no plan."""
-    solved = [(k, step) for k, step in enumerate(run.steps) if step.result is not None]
-    labels = ["output", "input", *(["step time, ms"] if len(solved) > 1 else [])]
-    figure, (outputs, inputs, *timing) = _panels(labels, "step")
-    names = run.names  # None in a pickle of an earlier release
-    for i, (output, reference) in enumerate(zip(run.outputs.T, run.reference.T, strict=True), 1):
-        if reference.any():
-            outputs.plot(reference, label=f"r{i}", **_MEASURED)
-        outputs.plot(output, label=names.outputs[i - 1] if names else f"y{i}", linewidth=1.2, zorder=3)
-    for i, signal in enumerate(run.inputs.T, 1):
-        inputs.plot(
-            signal, drawstyle="steps-post", label=names.inputs[i - 1] if names else f"u{i}", linewidth=1.2
-        )
-    _legend(outputs)
-    _legend(inputs)
-    for panel in timing:
-        colours = ["C0" if step.age == 0 and step.plan is not None else "C3" for _, step in solved]
-        panel.vlines([k for k, _ in solved], 0, [1e3 * step.seconds for _, step in solved], colors=colours)
+    """A panel for each signal, with its reference and its limits, and then the time of each solve.
+
+    Steps without a new plan that keeps the limits are shaded. A kind with many signals shares one panel.
+    """
+    length = len(run.steps) * (run.sample_time or 0)
+    unit, seconds = next((pair for pair in _TIME_UNITS if length >= 3 * pair[1]), _TIME_UNITS[-1])
+    time: Any = np.arange(len(run.steps) + 1) * (run.sample_time / seconds if run.sample_time else 1)
+    groups, timed = _traces(run), sum(step.result is not None for step in run.steps) > 1
+    heights = [0.55 if all(trace.name in run.whole for trace in group) else 1.15 for group in groups.values()]
+    along = f"time, {unit}" if run.sample_time else "step"
+    figure, panels = _panels([*groups, *["solve, ms"] * timed], along, heights=heights + [0.6] * timed)
+    for panel, group in zip(panels, groups.values(), strict=False):
+        for trace in group:
+            _draw(panel, time, trace)
+        if len(group) == 1:
+            _draw_limits(panel, (run.limits or {}).get(group[0].name, ()), group[0].name in run.whole)
+        if len([line for line in panel.lines if line.get_gid() != "marker"]) > 1:
+            _legend(panel)
+    if timed:
+        spent = [1e3 * step.seconds * (step.result is not None) for step in run.steps]
+        panels[-1].stairs(spent, time, fill=True, color="0.6")
+    failed = [step.result is not None and step.source not in ("optimal", "feasible") for step in run.steps]
+    edges = time[np.flatnonzero(np.diff([0, *failed, 0]))].reshape(-1, 2)
+    for panel in panels:
+        panel.yaxis.label.set(rotation=0, horizontalalignment="right", verticalalignment="center")
+        spans = [(begin, end - begin) for begin, end in edges]
+        panel.broken_barh(spans, (0, 1), transform=panel.get_xaxis_transform(), color="C3", alpha=0.12, lw=0)
+    _caption(panels[0], "dashed: limits" + "; shaded: a recovery or a fallback" * any(failed))
     return figure
+
+
+class _Trace(NamedTuple):
+    """A signal of a closed loop. One that is ``held`` keeps each value until the next step."""
+
+    name: str
+    values: Floats
+    colour: str
+    held: bool
+    reference: Floats | None = None
+    estimate: Floats | None = None
+
+
+def _traces(run: "ClosedLoop") -> dict[str, list[_Trace]]:
+    """The signals by the label of their panel. An output that is also a state or an input appears once."""
+    arrays = {
+        "outputs": run.outputs,
+        "states": run.states,
+        "inputs": run.inputs,
+        "disturbances": run.disturbance,
+    }
+    seen, groups = set[str](), dict[str, list[_Trace]]()
+    for (kind, rows), letter, colour in zip(arrays.items(), "yxuw", ("C0", "C0", "C1", "C2"), strict=True):
+        if rows is None:  # as are the names, in a pickle of an earlier release
+            continue
+        names = getattr(run.names, kind, None) or [f"{letter}{i + 1}" for i in range(rows.shape[1])]
+        traces = []
+        for i, (name, values) in enumerate(zip(names, rows.T, strict=True)):
+            repeated = (
+                kind == "states"
+                and name == f"x{i + 1}"
+                and (run.outputs == values[:-1, None]).all(axis=0).any()
+            )
+            if name not in seen and not repeated:
+                held = kind in ("inputs", "disturbances") or name in run.whole
+                reference = run.reference[:, i] if kind == "outputs" and run.reference[:, i].any() else None
+                traces.append(_Trace(name, values, colour, held, reference, (run.estimates or {}).get(name)))
+            seen.add(name)
+        for whole, label in ((False, kind), (True, f"whole {kind}")):
+            alike = [trace for trace in traces if (trace.name in run.whole) == whole]
+            if len(alike) > _MOST_PANELS * (1 + whole):
+                groups[label] = [trace._replace(colour=f"C{i}") for i, trace in enumerate(alike)]
+            else:
+                groups |= {trace.name: [trace] for trace in alike}
+    return groups
+
+
+def _draw(panel: Any, time: Floats, trace: _Trace) -> None:
+    def line(values: Floats, held: bool, **style: Any) -> None:
+        values = np.r_[values, values[-1:]][: len(time)] if held else values
+        panel.plot(time[: len(values)], values, drawstyle="steps-post" if held else "default", **style)
+
+    if trace.reference is not None:
+        line(trace.reference, True, label="reference", **_MEASURED)
+    line(trace.values, trace.held, label=trace.name, color=trace.colour, linewidth=1.2, zorder=3)
+    if trace.estimate is not None:
+        line(trace.estimate, False, label="estimate", color="C4", linewidth=1.2, linestyle=":", zorder=4)
+
+
+def _draw_limits(panel: Any, limits: Sequence[float], whole: bool) -> None:
+    """Draw the limits that the signal comes near. A far one would flatten it."""
+    if whole:
+        low, high = min([*limits, *panel.dataLim.intervaly]), max([*limits, *panel.dataLim.intervaly])
+        panel.set(ylim=(low - 0.25, high + 0.25), yticks=np.unique(np.rint(np.linspace(low, high, 3))))
+        return
+    low, high = panel.dataLim.intervaly
+    for limit in limits:
+        if low - (high - low) / 2 <= limit <= high + (high - low) / 2:
+            panel.axhline(limit, color="C3", linestyle="--", linewidth=0.8, gid="marker")
+            panel.update_datalim([(0, limit)], updatex=False)
+    panel.autoscale_view()
 
 
 def segments(y: Floats, found: "Segmentation", names: Sequence[str]) -> Figure:

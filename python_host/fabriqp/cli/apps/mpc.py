@@ -100,7 +100,7 @@ def _summary(scenario: "Scenario", loop: "ClosedLoop") -> dict[str, Any]:
     return {
         "steps": len(loop.steps),
         "stopped": loop.stopped,
-        "conflict": loop.conflict and dict(zip(("step", "rules"), loop.conflict, strict=True)),
+        "conflict": {"step": conflict[0], "rules": conflict[1]} if (conflict := loop.conflict()) else None,
         "horizon": scenario.horizon,
         "sample_time": loop.sample_time,
         "names": vars(loop.names),
@@ -118,7 +118,7 @@ def _summary(scenario: "Scenario", loop: "ClosedLoop") -> dict[str, Any]:
 
 
 def _print(summary: dict[str, Any], loop: "ClosedLoop") -> None:
-    sources = tally(summary["source_counts"])
+    sources, conflict = tally(summary["source_counts"]), summary["conflict"]
     mean, most = duration(summary["mean_step_seconds"]), duration(summary["max_step_seconds"])
     errors = " ".join(f"{error:.4g}" for error in summary["rms_error"])
     fields = {
@@ -127,7 +127,8 @@ def _print(summary: dict[str, Any], loop: "ClosedLoop") -> None:
         ),
         "steps": f"{summary['steps']}: {sources}" if sources else 0,
         "stopped": loop.stopped,
-        "first conflict": loop.conflict and f"at step {loop.conflict[0]}: {'; '.join(loop.conflict[1])}",
+        "first conflict": conflict
+        and f"at step {conflict['step']}: {'; '.join(conflict['rules']) or 'not found'}",
         "late steps": summary["late_steps"] or None,
         "first plan's cost": next(iter(_costs(loop)), None),
         "rms of y - r": errors if loop.reference.any() else None,

@@ -1,11 +1,14 @@
 """The MIQP of a plant over a horizon, with the states eliminated."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+import fabriqp
 from fabriqp.apps.checks import count, positive
 from fabriqp.apps.mpc.control.constraints import Restrictions
 from fabriqp.apps.mpc.control.cost import Cost
@@ -14,8 +17,9 @@ from fabriqp.apps.mpc.control.feedback import Feedback, substitution
 from fabriqp.apps.mpc.control.layout import Sparse
 from fabriqp.apps.mpc.control.parametric import Parametric, quickest
 from fabriqp.apps.mpc.control.stages import Rows, Stages
-from fabriqp.apps.mpc.formulas.leeway import Leeway, widths
+from fabriqp.apps.mpc.formulas.leeway import Leeway, finite, widths
 from fabriqp.apps.mpc.plants.plant import Bounds, Plant
+from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats, Ints, check_size
 
 #: A clearance just over the split keeps a plan on the right side of the border itself, whatever the rounding.
@@ -128,6 +132,17 @@ class Condensed(Parametric):
             *self._design, replace(self.restrictions, **restrictions), recovering=recovering, **settings
         )
 
+    def recoveries(self) -> list["Condensed"]:
+        """The MIQPs to try in turn if this one has no plan, as far as the solver can take their size.
+
+        The input of one that is ``restrictions.bending`` must still pass through the guards.
+        """
+        bends, found = self.stages.steered.bends and not self.restrictions.cautious, []
+        with suppress(ProblemError):
+            for bending in [False, True][: bool(self.reach) * (1 + bends)]:
+                found.append(self.variant(recovering=True, bending=bending))
+        return found
+
     def _substitute(self, n: int) -> tuple[Sparse, Floats, Sparse]:
         """Write the layout's columns in terms of s, and return the cost in those terms."""
         stages, at = self.stages, self.stages.layout
@@ -172,19 +187,32 @@ class Condensed(Parametric):
         slopes = np.abs(linear) + abs(products) @ known[at.parameters]
         return float((root.power(2) @ sizes**2).sum() + slopes @ sizes)
 
+    def typical_problem(self) -> "fabriqp.Problem":
+        problem = super().typical_problem()
+        if not self.feedback.gains:
+            return problem
+        # Rows whose entries die away over the steps would suggest absurd ranges for what has no bounds.
+        lb, ub = finite((self.lb, self.ub))
+        return problem.replace(lb=lb, ub=ub)
+
     def signals(self, columns: Ints) -> Floats:
         """The matrix that gives these columns of ``stages.layout`` from s. A mere coefficient counts as 0."""
         return self._signals[columns.ravel()].toarray()
 
     def successors(self, steps: int = 1) -> Ints:
         """For each variable, the one that stands for the same so many steps later, or -1."""
+        later = np.full(self.variables, -1)
+        later[: len(self.places)] = self._owners.take(self.places + steps * self.width, mode="clip")
+        return later
+
+    @cached_property
+    def _owners(self) -> Ints:
+        """For each decision of each step its variable, or -1. One more -1 stands for all that is later."""
         at, moves = self.stages.layout, self.stages.moves
-        owner = np.full(at.own.size + 1, -1)
-        staged = self.places[self.places < at.own.size]
-        owner[staged] = np.arange(len(staged))
-        owner[at.u] = owner[at.u[moves[np.searchsorted(moves, np.arange(self.horizon), "right") - 1]]]
-        later = owner[np.minimum(staged + steps * self.width, at.own.size)]
-        return np.pad(later, (0, self.variables - len(later)), constant_values=-1)
+        owners, staged = np.full(at.own.size + 1, -1), self.places[self.places < at.own.size]
+        owners[staged] = np.arange(len(staged))
+        owners[at.u] = owners[at.u[moves[np.searchsorted(moves, np.arange(self.horizon), "right") - 1]]]
+        return owners
 
     def plausible(self) -> Floats:
         """Lower and upper limits to which the parameters are clipped if even a recovery finds no plan.

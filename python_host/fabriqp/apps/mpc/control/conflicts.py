@@ -1,6 +1,7 @@
 """Why no plan exists: a few rules that cannot all hold."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,8 +9,8 @@ import fabriqp
 from fabriqp.apps.mpc.control.condensed import Condensed
 from fabriqp.support.arrays import Floats
 
-#: A set of rules that so many nodes cannot prove infeasible is taken to be feasible.
-_NODES = 5_000
+#: A set of rules that is not proved infeasible within these is taken to be feasible.
+_LIMITS: dict[str, Any] = {"node_limit": 5_000, "time_limit": 10}
 
 
 def conflict(miqp: Condensed, parameters: Floats) -> list[str]:
@@ -44,10 +45,7 @@ def _filter(miqp: Condensed, parameters: Floats) -> list[str]:
             ub=np.where(bounded, miqp.ub, np.inf),
             integer=miqp.integer,
         )
-        return (
-            fabriqp.solve(problem, engine="nnls", node_limit=_NODES, on_interrupt="raise").status
-            == "infeasible"
-        )
+        return fabriqp.solve(problem, engine="nnls", on_interrupt="raise", **_LIMITS).status == "infeasible"
 
     kept = [str(label) for label in dict.fromkeys([*bounds, *rows.label]) if label]
     if not infeasible(kept):

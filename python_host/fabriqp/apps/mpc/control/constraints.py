@@ -45,6 +45,8 @@ class Restrictions:
     ----------
     cautious
         Whether a recovery gives up if the state is beyond its reach, or the terminal set is.
+    bending
+        Whether a recovery may break even the rules that tie an input to a state or a disturbance.
     offsets
         For an observer: the columns by which its offsets add to the next state and to the output.
     last_row
@@ -60,6 +62,7 @@ class Restrictions:
     blocking: Sequence[int] | int | None = None
     integer_horizon: int | None = None
     cautious: bool = True
+    bending: bool = False
     offsets: tuple[Floats, Floats] | None = None
     last_row: bool = True
 

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 import fabriqp
-from fabriqp.apps.checks import count, matrix, positive, vector
+from fabriqp.apps.checks import count, positive
 from fabriqp.apps.mpc.control.condensed import PLANNING, Condensed
 from fabriqp.apps.mpc.control.conflicts import conflict
 from fabriqp.apps.mpc.control.constraints import Restrictions, Rules
@@ -23,11 +23,12 @@ from fabriqp.apps.mpc.control.observer import Filter, Observer
 from fabriqp.apps.mpc.control.planner import Planner
 from fabriqp.apps.mpc.control.review import Review
 from fabriqp.apps.mpc.control.rules import names_a_switch
+from fabriqp.apps.mpc.control.situation import Situation
 from fabriqp.apps.mpc.plants.mld import MLD
 from fabriqp.apps.mpc.plants.plant import Bounds, Plant
 from fabriqp.apps.mpc.plants.sampling import is_system
-from fabriqp.apps.mpc.signals.names import Values, in_order, named_vector
-from fabriqp.apps.mpc.signals.schedule import Signal, held, sampled
+from fabriqp.apps.mpc.signals.names import Values, named_vector
+from fabriqp.apps.mpc.signals.schedule import Signal, held
 from fabriqp.compiled.stopwatch import clock
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
@@ -36,8 +37,6 @@ __all__ = ["RECOVERY", "Controller", "Decision", "Plan", "Source", "as_plant", "
 
 #: By how many of their widths a state may by default leave its bounds, and still be planned for as it is.
 RECOVERY = 3.0
-#: A reading of this size comes from a sensor that has failed, as NaN does.
-_IMPLAUSIBLE = 1e15
 
 
 class Controller:
@@ -88,14 +87,13 @@ class Controller:
         The plant as it was given, and in MLD form.
     miqp, options
         The problem in terms of the state and the signals, and the solver's options.
-    filter, earlier
-        The observer's matrices if there is one, and what is remembered of the last steps, newest first.
+    filter
+        The observer's matrices, if there is one.
     """
 
     _plan: Plan | None
     _planned: Floats
     _age: int
-    _estimate: Floats | None
     _failed: Floats | None
 
     def __init__(
@@ -164,23 +162,24 @@ class Controller:
     def close(self) -> None:
         """Release the engine."""
         self._planner.solver.close()
-        if recovery := vars(self).get("_recovery"):
+        for recovery in vars(self).get("_recoveries", ()):
             recovery.solver.close()
 
     def reset(self) -> None:
         """Forget the last plan, the inputs so far and the observer's estimate."""
         self._forget_plan()
-        at_rest = np.r_[self.initial_input, self.miqp.stages.steered.marks_at_rest(self.initial_input)]
-        self.earlier = np.tile(at_rest, (self.miqp.memory, 1))
-        self._elapsed, self._estimate, self._failed = 0, None, None
-        self._ahead = self._signals(None, None)
-        self._disturbance = self._ahead[1][0]
+        self._situation, self._failed = Situation(self.miqp, self.filter, self.initial_input), None
+
+    @property
+    def earlier(self) -> Floats:
+        """What is remembered of the last steps, newest first: the inputs, and then conditions and starts."""
+        return self._situation.earlier
 
     def finish_set_up(self) -> None:
         """Finish a set-up that the time budget cut short, however long that takes."""
         for planner in self._planners():
             if not planner.ready:
-                planner.set_up(time_limit=None)
+                planner.set_up(time_limit=None, node_limit=1)
 
     def twin(self, resolution: float) -> Controller:
         """A fresh controller of this design that acts as its generated C does, for checking that.
@@ -188,7 +187,7 @@ class Controller:
         It solves exactly on the host, with this resolution at borders, and falls back on no function.
         """
         twin = copy.copy(self)
-        vars(twin).pop("_recovery", None)
+        vars(twin).pop("_recoveries", None)
         vars(twin).pop("_guards", None)
         twin.miqp = self.miqp.variant(leeway=replace(PLANNING, resolution=resolution), last_row=False)
         twin._budget = None
@@ -206,9 +205,9 @@ class Controller:
         previous_input: Values | None = None,
     ) -> fabriqp.Problem:
         """The MIQP that :meth:`step` would solve, on its own. With an observer too, it takes the state."""
-        estimate = (self.filter.initial if self._estimate is None else self._estimate) if self.filter else []
-        x = np.r_[named_vector("state", state, self.model.names.states), estimate[self.model.states :]]
-        signals = self._signals(reference, disturbance, gaps=False)
+        offsets = self._situation.state[self.model.states :]
+        x = np.r_[named_vector("state", state, self.model.names.states), offsets]
+        signals = self._situation.signals(reference, disturbance, gaps=False)
         return self.miqp.problem(self.miqp.parameters(x, *signals, self._recall(previous_input)))
 
     def step(
@@ -225,20 +224,15 @@ class Controller:
         mappings from names. A formula's time counts from the first step. The controller assumes that its
         inputs were applied. If not, give ``previous_input``: the last one, or rows that end with it.
         """
-        began, signals = clock(), self._signals(reference, disturbance)
+        began, planner, (r, w) = clock(), self._planner, self._situation.signals(reference, disturbance)
         self._review.check_given(reference, disturbance)
-        x = self._begin(state, signals, self._recall(previous_input))
-        parameters = self.miqp.parameters(x, *self._ahead, self.earlier)
-        if np.isnan(parameters[self._felt]).any():
-            self._review.note_failed_reading()
-            return self._fall_back(x, None, began)
-        self._review.check(
-            *self._ahead, bool(np.any(signals[1] if signals[1].size else np.asarray(disturbance)))
-        )
-        planner, parameters = (
-            self._planner,
-            np.nan_to_num(parameters) if np.isnan(parameters).any() else parameters,
-        )
+        read = parameters = self._situation.begin(state, r, w, self._recall(previous_input))
+        if (missing := np.isnan(read)).any():
+            if missing[self._felt].any():
+                self._review.note_failed_reading()
+                return self._fall_back(read, None, began)
+            parameters = np.nan_to_num(read)
+        self._review.check(r, w, bool(np.any(w if w.size else np.asarray(disturbance))))
         deadline = None if self._budget is None else began + self._budget
         result = planner.solve(parameters, self._shifted_integers(self.miqp), deadline)
         source = Source.OPTIMAL if result.status == "optimal" else Source.FEASIBLE
@@ -246,16 +240,19 @@ class Controller:
         if result.status == "infeasible" and (recovered := self._recover(parameters, deadline)):
             (planner, parameters, result), source = recovered, Source.RECOVERY
         if result.x is None or result.objective is None:
-            return self._fall_back(x, result, began)
+            return self._fall_back(read, result, began)
         if source is Source.OPTIMAL and not self._review.trusts(result, parameters):
             source = Source.FEASIBLE
         self._planned, self._age = result.x, 0
         self._plan, marks = planner.miqp.plan(result.x, parameters, result.objective)
+        if planner.miqp.restrictions.bending:
+            return self._decide(*self._guarded(self._plan.inputs[0], read), source, result, began)
         return self._decide(self._plan.inputs[0], marks[0], source, result, began)
 
     def coast(self, state: Values) -> Decision:
         """Take the next input of the last plan without planning again."""
-        return self._fall_back(self._begin(state, self._ahead, self.earlier), None, clock())
+        began, now = clock(), self._situation
+        return self._fall_back(now.begin(state, now.reference, now.disturbance, now.earlier), None, began)
 
     def check_signals(self, reference: Signal, disturbance: Signal) -> None:
         """Warn of a signal that matters but is left out, as :meth:`step` does."""
@@ -276,14 +273,11 @@ class Controller:
         self._recovery_options: dict[str, Any] = options | {"engine": "nnls", "start": None}
 
     def _planners(self) -> list[Planner[Any]]:
-        return [self._planner, *filter(None, [self._recovery]), *(guard.planner for guard in self._guards)]
+        return [self._planner, *self._recoveries, *(guard.planner for guard in self._guards)]
 
     @cached_property
-    def _recovery(self) -> Planner[Condensed] | None:
-        with suppress(ProblemError):  # its slacks may take it past the solver's limits on size
-            if self.miqp.reach:
-                return Planner(self.miqp.variant(recovering=True), **self._recovery_options)
-        return None
+    def _recoveries(self) -> list[Planner[Condensed]]:
+        return [Planner(miqp, **self._recovery_options) for miqp in self.miqp.recoveries()]
 
     @cached_property
     def _guards(self) -> list[Guard]:
@@ -292,51 +286,36 @@ class Controller:
     def _recover(
         self, parameters: Floats, deadline: float | None
     ) -> tuple[Planner[Condensed], Floats, fabriqp.Result] | None:
-        if (planner := self._recovery) is None:
-            return None
-        start, clipped = self._shifted_integers(planner.miqp), np.clip(parameters, *self.miqp.plausible())
-        for given in [parameters, *[clipped] * bool((clipped != parameters).any())]:
-            if (result := planner.solve(given, start, deadline)).x is not None:
-                return planner, given, result
+        if not self._recoveries:
+            self._review.note_no_recovery()
+        clipped = np.clip(parameters, *self.miqp.plausible())
+        for planner in self._recoveries:
+            for given in [parameters, clipped][: 1 + (clipped != parameters).any()]:
+                result = planner.solve(given, self._shifted_integers(planner.miqp), deadline)
+                if result.x is not None:
+                    return planner, given, result
+                if result.status == "time_limit":
+                    return None
         return None
-
-    def _begin(self, given: Values, signals: tuple[Floats, Floats], earlier: Floats) -> Floats:
-        """Take in a step's readings, with NaN for each that cannot be right. Return the state and offsets."""
-        m, what = self.model, "the measurement" if self.filter else "state"
-        names = self.filter.measured if self.filter else m.names.states
-        x = vector(what, in_order(what, given, names), len(names), gaps=True)
-        x = _checked(x, () if self.filter else m.binary_states)
-        self.earlier, self._ahead = (
-            earlier,
-            (_checked(signals[0]), _checked(signals[1], m.binary_disturbances)),
-        )
-        if self.filter is None:
-            return x
-        before = (
-            None
-            if self._estimate is None
-            else self.filter.predict(self._estimate, self._disturbance, earlier)
-        )
-        self._disturbance = np.where(np.isnan(now := self._ahead[1][0]), self._disturbance, now)
-        self._estimate = self.filter.correct(before, x, self._disturbance, earlier)
-        return _checked(self._estimate.copy())
 
     def _forget_plan(self) -> None:
         self._plan, self._planned, self._age = None, np.zeros(0), 0
 
-    def _fall_back(self, x: Floats, result: fabriqp.Result | None, began: float) -> Decision:
+    def _fall_back(self, parameters: Floats, result: fabriqp.Result | None, began: float) -> Decision:
         self._age += 1
         if self._plan is not None and self._age < self.miqp.lasting:
             wanted, source = self._plan.inputs[self._age], Source.PREVIOUS_PLAN
         else:
             self._forget_plan()
-            wanted, source = self._safe(x[: self.model.states]), Source.SAFE_INPUT
-        parameters = self.miqp.parameters(x, *self._ahead, self.earlier)
+            wanted, source = self._safe(parameters[: self.model.states].copy()), Source.SAFE_INPUT
+        return self._decide(*self._guarded(wanted, parameters), source, result, began)
+
+    def _guarded(self, wanted: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """The nearest input that keeps the hard rules on inputs, and its marks."""
         tries = [(guard, parameters) for guard in self._guards]
         tries += [(guard, np.clip(parameters, *self.miqp.plausible())) for guard in self._guards[-1:]]
         kept = next(filter(None, (guard.nearest(wanted, given) for guard, given in tries)), None)
-        u, marks = kept or (wanted, np.zeros(self.earlier.shape[1] - len(wanted)))
-        return self._decide(u, marks, source, result, began)
+        return kept or (wanted, np.zeros(self.earlier.shape[1] - len(wanted)))
 
     def _safe(self, x: Floats) -> Floats:
         if not callable(self.safe_input):
@@ -350,11 +329,8 @@ class Controller:
     ) -> Decision:
         # The solver meets bounds within its tolerance, and an actuator may want them exactly.
         u = np.clip(u, *self.model.input_bounds)
-        if len(self.earlier):
-            self.earlier = np.vstack([np.concatenate([u, np.rint(marks)]), self.earlier[:-1]])
-        r, w = (np.concatenate([rows[1:], rows[-1:]]) for rows in self._ahead)
-        self._elapsed, self._ahead = self._elapsed + 1, (r, w)
-        estimate = () if self._estimate is None else np.split(self._estimate, [self.model.states])
+        self._situation.end(u, marks)
+        estimate = np.split(self._situation.state.copy(), [self.model.states]) if self.filter else ()
         seconds = clock() - began
         late = self._budget is not None and seconds > self._budget
         return Decision(u, source, self._plan, self._age, result, seconds, late, *estimate)
@@ -378,42 +354,15 @@ class Controller:
         return start if (later >= 0).any() else None
 
     def _recall(self, previous_input: Values | None) -> Floats:
-        """What is remembered, with the newest inputs replaced by those given that have a value."""
+        """What is remembered, given the inputs that were applied."""
         if previous_input is None:
             return self.earlier
-        earlier, listed = (
-            self.earlier.copy(),
-            in_order("previous_input", previous_input, self.model.names.inputs),
-        )
-        given = _checked(
-            matrix("previous_input", listed, None, self.model.inputs, gaps=True)[::-1][: len(earlier)]
-        )
-        np.copyto(earlier[: len(given), : self.model.inputs], given, where=~np.isnan(given))
+        now, inputs = self._situation, self.model.inputs
+        earlier = now.recall(previous_input)
+        if earlier[:, inputs:].size and now.parameters is not None and (earlier[0] != now.earlier[0]).any():
+            # The guards give marks that keep the rules even if this input did not, so that plans go on.
+            earlier[0, inputs:] = np.rint(self._guarded(earlier[0, :inputs], now.parameters)[1])
         return earlier
-
-    def _signals(self, reference: Signal, disturbance: Signal, gaps: bool = True) -> tuple[Floats, Floats]:
-        names, sample_time, now = self.model.names, self.model.sample_time, self._elapsed
-        return (
-            sampled("reference", reference, self.horizon, names.outputs, sample_time, elapsed=now, gaps=gaps),
-            sampled(
-                "disturbance",
-                disturbance,
-                self.horizon + 1,
-                names.disturbances,
-                sample_time,
-                elapsed=now,
-                gaps=gaps,
-            ),
-        )
-
-
-def _checked(values: Floats, binary: Sequence[int] = ()) -> Floats:
-    """Readings, with NaN in place of each that cannot be right."""
-    values[~(np.abs(values) < _IMPLAUSIBLE)] = np.nan
-    for i in binary:
-        nearest = np.clip(np.rint(values[..., i]), 0, 1)
-        values[..., i] = np.where(np.abs(values[..., i] - nearest) < 1e-3, nearest, np.nan)
-    return values
 
 
 def as_plant(model: Any) -> Plant:

@@ -21,6 +21,8 @@ _LEAST_WEIGHT = 1e-6
 #: The recursion takes the cube of this many states and delayed inputs at each step, so a stable plant with
 #: more goes without.
 _MANY = 100
+#: An effect that has died away to this share of the largest on the same signal is dropped.
+_NEGLIGIBLE = 1e-20
 
 
 class Feedback:
@@ -40,7 +42,7 @@ class Feedback:
         self._stages, nx, nu = stages, m.states, m.inputs
         self._depth = depth = max([int(len(stages.moves) < N), *(steps for _, steps in m.lags)])
         self.gains: dict[int, tuple[Ints, Ints, Floats]] = {}
-        self.amplification = self.remaining = _radius(m.A) ** (2 * N)
+        self.amplification = self.remaining = min(_radius(m.A), 1e150 ** (1 / N)) ** (2 * N)
         if nx + depth * nu > _MANY and self.amplification <= 1:
             return
         # The state of the recursion has the earlier inputs too.
@@ -128,17 +130,15 @@ def substitution(stages: Stages, feedback: Feedback, places: Ints, width: int) -
                 fed, state, K = feedback.gains[k]
                 dense[row[fed]] = ranges[fed, None] * dense[row[fed]] + K @ dense[row[state]]
             dense[row[at.x[k + 1]]] = dynamics[:, acts] @ dense[row[at.of_model[k, acts]]]
-    if not np.abs(dense).max() < 1e100:
+    if not (sizes := np.abs(dense)).max() < 1e100:
         raise ProblemError(
             f"the plant's state grows without limit in {stages.horizon} steps: shorten the horizon"
         )
-    i, j = np.nonzero(np.abs(dense) > 1e-100)  # the square of less would be slow, and no more than zero
+    i, j = np.nonzero(sizes > _NEGLIGIBLE * sizes.max(axis=1, keepdims=True))
     plain = np.setdiff1d(np.flatnonzero(places >= 0), involved)
     where = np.r_[involved[i], plain], places[np.r_[free[j], plain]]
     return Sparse((np.r_[dense[i, j], np.ones(len(plain))], where), shape=(at.size, width))
 
 
 def _radius(matrix: Floats) -> float:
-    """The spectral radius, as a number whose powers overflow without an error."""
-    with np.errstate(all="ignore"):
-        return np.abs(np.linalg.eigvals(matrix)).max() if np.isfinite(matrix).all() else np.inf
+    return np.abs(np.linalg.eigvals(matrix)).max() if np.isfinite(matrix).all() else np.inf

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from fabriqp.apps.mpc.formulas.leeway import widths
+from fabriqp.apps.mpc.formulas.leeway import finite, widths
 from fabriqp.apps.mpc.plants.mld import MLD
 from fabriqp.apps.mpc.plants.plant import Plant
 from fabriqp.apps.mpc.signals.names import Labels, Values, hint, labels, named_vector
@@ -120,18 +120,17 @@ class Filter:
         if not m.B2.any() and not m.B3.any():
             return m.A, np.hstack([m.B1 + m.Bp @ np.eye(m.inputs)[[i for i, _ in m.lags]], m.Bw])
         lower, upper = np.hstack([m.state_bounds, m.input_bounds, m.disturbance_bounds])
-        width = widths((lower, upper))
-        least = np.where(np.isfinite(lower), lower, np.minimum(upper - width, -width / 2))
+        box = finite((lower, upper))
 
         def following(point: Floats) -> Floats:
             x, u, w = np.split(point, [nx, nx + m.inputs])
             return self._plant.respond(x, u, w, u[None])[0]
 
         found = []
-        for point in least + width * np.random.default_rng(0).random((_SAMPLES, len(width))):
+        for point in np.random.default_rng(0).uniform(*box, (_SAMPLES, len(lower))):
             whole = [*m.binary_states, *(nx + i for i in m.integer_inputs)]
             whole += [nx + m.inputs + i for i in m.binary_disturbances]
-            point[whole], nudges = np.rint(point[whole]), 1e-5 * width
+            point[whole], nudges = np.rint(point[whole]), 1e-5 * widths(box)
             nudges[whole] = np.where(point[whole] < upper[whole], 1.0, -1.0)
             with suppress(ProblemError):
                 found.append([following(point + nudge) for nudge in np.diag(nudges)] - following(point))

@@ -8,7 +8,7 @@ import scipy.sparse
 
 import fabriqp
 from fabriqp.apps.mpc.control.layout import Sparse
-from fabriqp.support.arrays import Floats, Ints
+from fabriqp.support.arrays import Floats, Ints, check_size
 
 #: Up to so many entries, a dense matrix multiplies a vector faster than a sparse one.
 _SMALL = 40_000
@@ -36,6 +36,7 @@ class Parametric:
         self._root, self.linear, products = cost
         self._products = Sparse((len(self.linear), len(self.linear) - n)) if products is None else products
         self._rows, self.lower, self.upper = _join_opposites(*constraints)
+        check_size(n, len(self.lower))
         F = self._root[:, :n]
         self._moving = np.diff(F.indptr) > 0
         self._F = F[self._moving].toarray()
@@ -90,6 +91,10 @@ class Parametric:
     def problem(self, parameters: Floats) -> "fabriqp.Problem":
         """The MIQP for one parameter vector."""
         return self._problem.replace(**self.vectors(parameters))
+
+    def typical_problem(self) -> "fabriqp.Problem":
+        """An MIQP to set a solver up with, from which it learns the sizes of the variables."""
+        return self.problem(np.eye(1, len(self.linear) - self.variables)[0, ::-1])
 
     def rounding(self, variables: Floats, parameters: Floats) -> float:
         """About how far rounding may put a solver's cost out, at this point or at a whole one beside it."""

@@ -2,8 +2,6 @@
 
 from typing import Any, Generic, TypeVar
 
-import numpy as np
-
 import fabriqp
 from fabriqp.apps.mpc.control.parametric import Parametric
 from fabriqp.compiled.stopwatch import clock
@@ -16,15 +14,13 @@ class Planner(Generic[Kind]):
     """Keeps the MIQP's solver. Under a time limit, a long set-up goes on for a slice of each solve."""
 
     def __init__(self, miqp: Kind, **options: Any) -> None:
-        self.miqp, parameters = miqp, np.eye(1, len(miqp.linear) - miqp.variables)[0, ::-1]
-        self.solver, self.ready = (
-            fabriqp.Solver(miqp.problem(parameters), **options),
-            "time_limit" not in options,
-        )
+        self.miqp, self.ready = miqp, "time_limit" not in options
+        self.solver = fabriqp.Solver(miqp.typical_problem(), **options)
+        self._bounds: dict[str, Any] = {"lb": miqp.lb, "ub": miqp.ub}  # a typical problem may have others
 
     def set_up(self, **limit: Any) -> fabriqp.Result:
-        """Go on with the set-up. It ends with a short solve, so that no step pays for loading the kernels."""
-        result = self._run(None, limit | {"node_limit": 3})
+        """Go on with the set-up. It ends with a solve, so that no step pays for loading the kernels."""
+        result = self._run(None, limit)
         self.ready = "set-up" not in result.message
         return result
 
@@ -35,12 +31,14 @@ class Planner(Generic[Kind]):
             return {} if deadline is None else {"time_limit": max(deadline - clock(), 0.0)}
 
         if not self.ready:
-            unfinished = self.set_up(**left())
+            unfinished = self.set_up(**left(), node_limit=1)
             if not self.ready:
                 return unfinished
         vectors, sunk = self.miqp.without_sunk(parameters)
-        self.solver.update(**vectors)
-        result = self._run(start, left())
+        limit = left()  # the solver counts the update's time itself
+        self.solver.update(**vectors, **self._bounds)
+        self._bounds = {}
+        result = self._run(start, limit)
         if result.status == "optimal" and result.objective is not None and result.gap:
             # If the sunk cost cancels much of the rest, the gap is still owed as a share of the whole.
             whole = abs(result.objective + sunk)

@@ -88,6 +88,10 @@ class Review:
             "reading", "a state, reference or disturbance is NaN or impossible, so the step falls back"
         )
 
+    def note_no_recovery(self) -> None:
+        if self._miqp.reach:
+            self._once("recovery", "no plan keeps the limits, and the horizon is too long for a recovery")
+
     def check_given(self, reference: Signal, disturbance: Signal) -> None:
         """Warn of a signal that matters, but that was left out. No reference at all is a plain zero."""
         names = self._miqp.model.names

@@ -33,6 +33,8 @@ from fabriqp.apps.mpc.signals.syntax import functions_in, names_in, parse, quoti
 from fabriqp.errors import ProblemError
 
 _RECALLING = {"previous", "min_up_time", "min_down_time", "max_starts"}
+#: A rule on inputs yields in so small a unit that it counts for far more than the limits on states.
+_BENDING_GIVE = 0.03
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class StageRules:
         Rows on the same. The formula is ``|squares s|^2 + linear s + (known s)'(other s)``.
     limits
         The name and the value of each limit that a rule sets on one signal alone.
+    bends
+        Whether any rule ties an input to a state or a disturbance.
     """
 
     def __init__(
@@ -96,6 +100,7 @@ class StageRules:
         formulas = {name: definition.text for name, definition in model.deferred.items()}
         self._reader = Reader(logic, self._meanings(restrictions), self._earlier, formulas)
         self._terms: dict[int, Terms] = {}
+        self._bending, self.bends = restrictions.bending, False
         self.limits: list[tuple[str, float]] = []
         for i, rule in enumerate(rules):
             with quoting(f"{what}[{i}]", rule if isinstance(rule, str) else Polytope.__name__):
@@ -181,6 +186,8 @@ class StageRules:
                 self._logic.require(piece)
                 for i in (i for i in range(before, len(rows)) if rows[i].defines is None):
                     give = 0.0 if steered else rows[i].span or float(late)
+                    if steered and rows[i].span and not all(s.steered for s in rows[i].excess.terms):
+                        give, self.bends = self._bending * _BENDING_GIVE * rows[i].span, True
                     self._terms[i] = Terms(label, give, active)
 
     def _is_steered(self, name: str) -> bool:

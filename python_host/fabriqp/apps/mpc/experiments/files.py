@@ -1,4 +1,4 @@
-"""A scenario from a TOML or JSON file. docs/apps/experiments.md describes the keys."""
+"""A scenario from a TOML or JSON file. docs/apps/mpc.md describes the keys."""
 
 import inspect
 import json

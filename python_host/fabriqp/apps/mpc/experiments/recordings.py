@@ -75,11 +75,11 @@ def _read(table: Table, names: Labels, kind: str) -> _Recording:
             time, rest = first, rest[1:]
     if unnamed and len(rest) != len(unnamed):
         raise table.error(f"the {kind} needs a column for each of {', '.join(names)}, and may have a time")
-    by_order = dict(zip(unnamed, rest, strict=False))
-    if by_order and len(names) > 1 and names != numbered(names[0][0], len(names)):
-        taken = ", ".join(f"{column!r} for {name}" for name, column in by_order.items())
-        warn(f"{table.path}: columns that have no signal's name are taken in order: {taken}")
-    columns = [(named | by_order)[name] for name in names]
+    guessed = _guess(unnamed, rest)
+    if guessed and len(names) > 1 and names != numbered(names[0][0], len(names)):
+        taken = ", ".join(f"{column!r} for {name}" for name, column in guessed.items())
+        warn(f"{table.path}: some columns do not have their signal's name, and are taken as {taken}")
+    columns = [(named | guessed)[name] for name in names]
     with warnings.catch_warnings(action="ignore", category=files.FormatWarning):  # the rows are sorted here
         record = table.record(columns)
         time = time or (_time_column(table) if record.times else None)
@@ -103,6 +103,17 @@ def _read(table: Table, names: Labels, kind: str) -> _Recording:
     if (seconds := cells.epoch_seconds(ticks)) is not None and ticks.min() > 0:
         return _in_order(values, seconds, "dates")
     return _in_order(values, ticks, "numbers", _unit(table, time) or 1.0)
+
+
+def _guess(names: list[str], columns: list[str]) -> dict[str, str]:
+    """A column for each name: the only one that has the name as a word, or else the next that is left."""
+    found: dict[str, str] = {}
+    for name in names:
+        word = re.compile(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", re.IGNORECASE)
+        if len(alike := [c for c in columns if word.search(c) and c not in found.values()]) == 1:
+            found[name] = alike[0]
+    left = (column for column in columns if column not in found.values())
+    return {name: found.get(name) or next(left) for name in names}
 
 
 def _time_column(table: Table) -> str | None:

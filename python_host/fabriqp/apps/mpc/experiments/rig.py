@@ -58,9 +58,7 @@ class Rig:
         self._earlier = np.vstack([u, earlier[:-1]])
         if self._exact and plan is not None:
             point = (x, u, plan.binaries[age], plan.auxiliaries[age], w, mld.lagged(earlier))
-            if (age == 0 and np.allclose(plan.states[0], x, 1e-9, 1e-12)) or (
-                mld.allows(*point) and not mld.priced
-            ):
+            if (age == 0 and (plan.states[0] == x).all()) or (mld.allows(*point) and not mld.priced):
                 return mld.evolve(*point)
         following, y = self._plant.respond(x, u, w[self._disturbances], earlier)
         return following, np.concatenate([y, x])[self._outputs]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,9 +41,9 @@ class ClosedLoop:
     """The record of a simulation, one row a step. ``states`` also holds the state after the last step.
 
     ``problem(k)`` is the MIQP of step k on its own. ``stopped`` says why the run ended early, if it did.
-    ``measurements`` are what the controller was given for the state. ``conflict`` has the first step without
-    a plan that keeps the limits, and the rules that conflict there. By name, ``limits`` has the values that
-    each signal is kept to, and ``whole`` lists those that are integers.
+    ``measurements`` are what the controller was given for the state. ``conflict()`` finds the first step with
+    no plan that keeps the limits, and the rules that conflict there. By name, ``limits`` has the values that
+    each signal is kept to and ``estimates`` an observer's states. ``whole`` lists the integer signals.
     """
 
     states: Floats
@@ -56,9 +57,10 @@ class ClosedLoop:
     sample_time: float | None = None
     disturbance: Floats | None = None
     measurements: Floats | None = None
-    conflict: tuple[int, list[str]] | None = None
+    conflict: Callable[[], tuple[int, list[str]] | None] = field(default=lambda: None, repr=False)
     limits: Mapping[str, Sequence[float]] | None = None
     whole: Sequence[str] = ()
+    estimates: Mapping[str, Floats] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,13 +156,16 @@ class Scenario:
         x[0] = named_vector("initial_state", self.initial_state, rig.names.states)
         # A model without disturbances is handed what was given, so that the controller can warn of it.
         unused = None if every_w.size or isinstance(self.disturbance, Mapping) else self.disturbance
-        decisions, seen, remembered, stopped, conflict = [], [], list(controller.earlier[::-1]), None, None
+        decisions, seen, begun, remembered, stopped = [], [], [], list(controller.earlier[::-1]), None
+        first_failure: tuple[int, Controller] | None = None
         for k in counted(steps, progress):
             if self.upset is not None:
                 x[k] = vector("the state from upset", self.upset(k, x[k].copy()), len(x[k]))
             try:
                 seen.append(rig.measure(x[k], every_w[k]))
             except ProblemError as error:
+                if not k:
+                    raise
                 stopped = f"at step {k}, {error}"
                 break
             known = r[k : k + ahead], w[k : k + ahead] if m.disturbances else unused
@@ -168,12 +173,10 @@ class Scenario:
                 controller.coast(seen[k]) if k % self.replan_every else controller.step(seen[k], *known)
             )
             remembered += list(controller.earlier[:1])
-            if (
-                conflict is None
-                and decision.source is not Source.OPTIMAL
-                and (rules := controller.conflict())
-            ):
-                conflict = k, rules
+            begun.append(np.r_[decision.estimate, decision.offsets] if controller.filter else seen[k])
+            status = decision.result and decision.result.status
+            if first_failure is None and (decision.source is Source.RECOVERY or status == "infeasible"):
+                first_failure = k, copy.copy(controller)
             try:
                 x[k + 1], y[k] = rig.respond(x[k], every_w[k], decision)
             except ProblemError as error:
@@ -190,10 +193,17 @@ class Scenario:
         u = np.array([decision.input for decision in decisions]).reshape(n, m.inputs)
 
         def problem(k: int) -> fabriqp.Problem:
-            state = np.r_[decisions[k].estimate, decisions[k].offsets] if controller.filter else seen[k]
             reference, known = (held("", v[k : k + ahead], self.horizon + 1, v.shape[1]) for v in (r, w))
             earlier = np.array(remembered[k : k + miqp.memory][::-1])
-            return miqp.problem(miqp.parameters(state, reference, known, earlier))
+            return miqp.problem(miqp.parameters(begun[k], reference, known, earlier))
+
+        def conflict() -> tuple[int, list[str]] | None:
+            return first_failure and (first_failure[0], first_failure[1].conflict())
 
         record = (x[: n + 1], u, y[:n], r[:n], decisions, problem, stopped, rig.names, m.sample_time)
-        return ClosedLoop(*record, every_w[:n], np.array(seen[:n]), conflict, rig.limits(), rig.whole())
+        estimates = (
+            dict(zip(m.names.states, np.array(begun)[:n].T, strict=False)) if controller.filter else None
+        )
+        return ClosedLoop(
+            *record, every_w[:n], np.array(seen[:n]), conflict, rig.limits(), rig.whole(), estimates
+        )

@@ -52,6 +52,13 @@ def widths(bounds: tuple[Floats, Floats]) -> Floats:
     return np.where(np.isfinite(width) & (width > 0), width, np.maximum(_finite_size(bounds), 1.0))
 
 
+def finite(bounds: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """Intervals of those widths within the bounds."""
+    width = widths(bounds)
+    lower = np.where(np.isfinite(bounds[0]), bounds[0], np.minimum(bounds[1] - width, -width / 2))
+    return lower, np.minimum(lower + width, bounds[1])
+
+
 def spans(bounds: tuple[Floats, Floats]) -> Floats:
     """The ranges that thresholds are a share of. Far from zero, rounding grows with a value's size."""
     return np.maximum(widths(bounds), _finite_size(bounds) / 10)

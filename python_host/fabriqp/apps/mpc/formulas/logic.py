@@ -118,12 +118,13 @@ class Logic:
         if not left.terms or not right.terms:
             return left * right.constant if left.terms else right * left.constant
         orders = ((left, right), (right, left))
-        for priced, other in orders:
+        for side, other in orders:
             # (price * a) * b becomes price * (a * b), in which the price is still a coefficient.
-            if all(map(self.is_priced, priced.terms)) and not other.known:
-                pieces = ((self.products[symbol], a) for symbol, a in priced.terms.items())
+            if (priced := [s for s in side.terms if self.is_priced(s)]) and not other.known:
+                rest = Affine({s: a for s, a in side.terms.items() if s not in priced}, side.constant)
+                pieces = ((self.products[symbol], side.terms[symbol]) for symbol in priced)
                 parts = (self.times(p.factor, self.times(p.other, other, text), text) * a for p, a in pieces)
-                return sum(parts, other * priced.constant)
+                return sum(parts, self.times(rest, other, text))
         for factor, other in orders:
             # A factor such as 3 * gear or 2 - on takes two values, and so is a binary in other units.
             if factor.binary:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import keyword
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from fabriqp.apps.mpc.plants.plant import Plant
 from fabriqp.apps.mpc.plants.sampling import checked_sample_time
 from fabriqp.apps.mpc.signals.advice import warn
 from fabriqp.apps.mpc.signals.names import Values, in_order, named_limits, whole_inputs
-from fabriqp.apps.mpc.signals.syntax import names_in, parse, quoting, spelling
+from fabriqp.apps.mpc.signals.syntax import functions_in, names_in, parse, quoting, spelling
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
 
@@ -214,7 +215,8 @@ class Equations(Plant[MLD]):
     def _defer(self, x: list[Symbol], u: list[Symbol], w: list[Symbol]) -> dict[str, Deferred]:
         """The definitions that are left for a controller to read, which knows how they are used.
 
-        Of those that the model does not use, they are all if it is lean, and else those that it cannot write.
+        Of those that the model does not use, they are all if it is lean, and else those that it cannot write
+        or that would give it a dead time.
         """
         if not self._define:
             return {}
@@ -226,12 +228,10 @@ class Equations(Plant[MLD]):
         for name, text in self._define.items():
             with quoting(f"define.{name}", text):
                 value = loose.meanings[spelling(name)] = loose.number(parse(text))
-            try:
-                strict.meanings[spelling(name)] = _read(strict, name, text)
-                written = not self._lean
-            except ProblemError:
-                written = False
-            if not written and spelling(name) not in used:
+            if spelling(name) in used or not (self._lean or "previous" in functions_in(parse(text))):
+                with suppress(ProblemError):
+                    strict.meanings[spelling(name)] = _read(strict, name, text)
+            if spelling(name) not in used | strict.meanings.keys():
                 deferred[name] = Deferred(text, not value.terms.keys() <= {*x, *w})
         return deferred
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from fabriqp.apps.mpc.formulas.affine import Affine, Symbol, as_rows
-from fabriqp.apps.mpc.formulas.leeway import widths
+from fabriqp.apps.mpc.formulas.leeway import finite
 from fabriqp.apps.mpc.formulas.logic import Logic
 from fabriqp.apps.mpc.plants.sampling import hold
 from fabriqp.errors import ProblemError
@@ -58,9 +58,7 @@ class Integration:
         if not self._inexact:
             return []
         lower, upper = np.array([(symbol.lower, symbol.upper) for symbol in signals]).T
-        width = widths((lower, upper))
-        least = np.where(np.isfinite(lower), lower, np.minimum(upper - width, -width / 2))
-        points = least + width * np.random.default_rng(0).random((_POINTS, len(signals)))
+        points = np.random.default_rng(0).uniform(*finite((lower, upper)), (_POINTS, len(signals)))
         values = {s: np.rint(v) if s.whole else v for s, v in zip(signals, points.T, strict=True)}
         fine, start = _integrated(self._rates, self._seconds / _SUBSTEPS), self._logic.evaluate(values)
         with np.errstate(all="ignore"):

@@ -21,6 +21,7 @@ from fabriqp.apps.mpc.plants.sampling import (
     read_system,
     transfer_function,
 )
+from fabriqp.apps.mpc.signals.advice import warn
 from fabriqp.apps.mpc.signals.names import named_limits, whole_inputs
 from fabriqp.errors import ProblemError
 from fabriqp.support.arrays import Floats
@@ -138,9 +139,21 @@ class MLD(Plant["MLD"]):
         self.integer_inputs = whole_inputs(integer_inputs, names.inputs)
         self.sample_time = checked_sample_time(sample_time, continuous)
         if continuous and self.sample_time:
+            self._check_held_terms(self.sample_time)
             self.A, gain = hold(self.A, self.sample_time)
             self.B1, self.B2, self.B3, self.B5, self.Bw = (
                 gain @ block for block in (self.B1, self.B2, self.B3, self.B5, self.Bw)
+            )
+
+    def _check_held_terms(self, seconds: float) -> None:
+        """Warn if the rows tie ``z`` to states that it moves fast, since it is held over a step."""
+        ties = np.divide(1, np.abs(self.E3), out=np.zeros(self.E3.shape), where=self.E3 != 0)
+        gains = (ties[:, :, None] * np.abs(self.E4)[:, None]).max(axis=0, initial=0.0)
+        pace = seconds * np.abs(np.linalg.eigvals(np.abs(self.B3) @ gains)).max()
+        if (error := np.exp(-pace) - 1 + pace) > 0.01:
+            warn(
+                "z depends on the state and is held over each step, which may put a step wrong by about "
+                f"{error:.0%} of the state's distance from rest. Use a shorter sample_time, or Equations"
             )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -226,14 +239,18 @@ class MLD(Plant["MLD"]):
         return np.column_stack([-self.E4, -self.E1, self.E2, self.E3, -self.Ew, -self.Ep, -self.E5])
 
     def evolve(
-        self, x: Floats, u: Floats, d: Floats, z: Floats, w: Floats, lags: ArrayLike = ()
+        self, x: Floats, u: Floats, d: Floats, z: Floats, w: Floats, lags: Any = ()
     ) -> tuple[Floats, Floats]:
         """The next state and the output, for known ``d`` and ``z``."""
-        following, output = (rows @ np.concatenate([x, u, d, z, w, lags, [1.0]]) for rows in self.maps())
-        following[list(self.binary_states)] = np.rint(following[list(self.binary_states)])
+        following = self.A @ x + self.B1 @ u + self.B2 @ d + self.B3 @ z + self.B5 + self.Bw @ w
+        output = self.C @ x + self.D1 @ u + self.D2 @ d + self.D3 @ z + self.D5 + self.Dw @ w
+        if self.lags:
+            following, output = following + self.Bp @ lags, output + self.Dp @ lags
+        for i in self.binary_states:
+            following[i] = round(following[i])
         return following, output
 
-    def allows(self, x: Floats, u: Floats, d: Floats, z: Floats, w: Floats, lags: ArrayLike = ()) -> bool:
+    def allows(self, x: Floats, u: Floats, d: Floats, z: Floats, w: Floats, lags: Any = ()) -> bool:
         """Whether the inequalities hold, within the solver's tolerance."""
         return bool((self.excess() @ np.concatenate([x, u, d, z, w, lags, [1.0]]) <= _TOLERANCE).all())
 

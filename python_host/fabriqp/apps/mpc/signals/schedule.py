@@ -82,7 +82,9 @@ def left_out(signal: Signal, names: Labels) -> Labels:
 
 def held(name: str, signal: ArrayLike | None, steps: int, width: int, *, gaps: bool = False) -> Floats:
     """Exactly ``steps`` rows of a signal, holding its last row. None is zero and a scalar is constant."""
-    given = numbers(name, 0.0 if signal is None else signal, gaps=gaps, infinite=gaps)
+    if signal is None:
+        return np.zeros((steps, width))
+    given = numbers(name, signal, gaps=gaps, infinite=gaps)
     if given.ndim == 0:
         return np.full((steps, width), given)
     if not width and given.size:
