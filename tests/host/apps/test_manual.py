@@ -8,7 +8,7 @@ ROOT = Path(__file__).parents[3]
 PROMISES = {
     "csv": "record.period == 60",
     "disaggregation": "estimate.modes['heat_pump'] > 0",
-    "mpc": "abs(y[0] - 0.5) < 0.01",
+    "mpc": "abs(y[0] - 0.5) < 0.01 and abs(run.outputs[-1, 0] - 1) < 1e-3",
     "pwa": "best_fit_rate(y, model.simulate(u, y)) > 0.98",
     "segmentation": "found.changes.tolist() == [20]",
 }

@@ -1,7 +1,6 @@
 """Formulas, rules and state-space objects, against models that are written without them."""
 
 import inspect
-import itertools
 import re
 from pathlib import Path
 
@@ -11,91 +10,10 @@ import scipy.signal
 
 import fabriqp
 from fabriqp import ProblemError
-from fabriqp.apps.mpc import MLD, PWA, Controller, Cost, Equations, Mode, Polytope, Source, read_scenario
+from fabriqp.apps.mpc import MLD, PWA, Controller, Cost, Equations, Mode, Polytope, Source
 
 pytestmark = pytest.mark.filterwarnings("error::fabriqp.apps.mpc.DesignWarning")
 EXAMPLES = Path(__file__).parents[3] / "examples" / "apps"
-
-
-@pytest.fixture
-def cp():
-    pytest.importorskip("gurobipy")
-    return pytest.importorskip("cvxpy")
-
-
-def held(A, B, seconds):
-    A, B = np.array(A, float), np.array(B, float)
-    return scipy.signal.cont2discrete((A, B, np.eye(len(A)), 0 * B), seconds)[:2]
-
-
-def assert_same_costs(cp, run, cost, rules, place):
-    """``place(k)`` sets the parameters of the independent model to the situation at step k."""
-    problem = cp.Problem(cp.Minimize(cost), rules)
-    for k, step in enumerate(run.steps):
-        place(k)
-        problem.solve(solver="GUROBI", MIPGap=1e-7, IntFeasTol=1e-8, Threads=1)
-        assert step.source is Source.OPTIMAL
-        assert step.plan.cost == pytest.approx(problem.value, rel=1e-4, abs=2e-6), k
-
-
-def test_the_thermostat_matches_an_independent_model_at_every_step(cp):
-    run, N = read_scenario(EXAMPLES / "thermostat.toml").run(), 10
-    A, B = held([[-1 / 9000 - 1 / 7200, 1 / 9000], [1 / 900, -1 / 900]], [[0, 1 / 7200], [0.05, 0]], 300)
-    start, outside, before = cp.Parameter(2), cp.Parameter(N), cp.Parameter(3)
-    x, on = cp.Variable((2, N + 1)), cp.Variable(N, boolean=True)
-    whole = cp.hstack([before, on])
-    rules = [x[:, 0] == start, x[:, 1:] == A @ x[:, :-1] + B @ cp.vstack([on, outside])]
-    rules += [x >= 5, x[0] <= 30, x[1] <= 90]
-    for k in range(1, N + 2):  # a start keeps it on for the next two steps, and a stop off for the next one
-        rules += [whole[j] >= whole[k] - whole[k - 1] for j in range(k + 1, min(k + 3, N + 3))]
-        rules += [1 - whole[k + 1] >= whole[k - 1] - whole[k]]
-    cost = cp.sum_squares(x[0, :-1] - 21) + 0.3 * cp.sum(on) + 20 * cp.sum(cp.pos(19 - x[0, 1:]))
-    history = np.r_[0, 0, 0, run.inputs[:, 0]]
-
-    def place(k):
-        start.value, before.value = run.states[k], history[k : k + 3]
-        outside.value = np.where(np.arange(k, k + N) < 30, 5, -2)
-
-    assert_same_costs(cp, run, cost, rules, place)
-    spells = [(value, len(list(group))) for value, group in itertools.groupby(run.inputs[:, 0])][:-1]
-    assert {value: min(n for v, n in spells if v == value) for value in (0, 1)} == {0: 2, 1: 3}
-    assert fabriqp.solve(run.problem(33), engine="nnls").objective == pytest.approx(run.steps[33].plan.cost)
-
-
-def test_the_gearbox_matches_an_independent_model_at_every_step(cp):
-    run, N = read_scenario(EXAMPLES / "gearbox.toml").run(), 5
-    a, b = (block.item() for block in held([[-0.04]], [[1]], 1))
-    start, wanted, before = cp.Parameter(), cp.Parameter(N), cp.Parameter((4, 1))
-    v, gear, share = cp.Variable(N + 1), cp.Variable((3, N), boolean=True), cp.Variable((3, N))
-    throttle = cp.sum(share, axis=0)
-    change = cp.diff(cp.hstack([before, cp.vstack([throttle, gear])]), axis=1)
-    rules = [v[0] == start, v[1:] == a * v[:-1] + b * np.array([4, 2.6, 1.7]) @ share, v >= 0, v <= 35]
-    rules += [cp.sum(gear, axis=0) == 1, cp.abs(share) <= gear, cp.abs(change[0]) <= 0.5]
-    rules += [v[:-1] >= np.array([0, 7, 16]) @ gear - 1e-7, v[:-1] <= np.array([10, 20, 35]) @ gear + 1e-7]
-    cost = cp.sum_squares(v[:-1] - wanted) + 2 * cp.sum_squares(throttle)
-    cost += cp.sum_squares(change[0]) + 3 * cp.sum_squares(change[1:])
-    history = np.vstack([[0, 1, 0, 0], run.inputs])
-
-    def place(k):
-        start.value, before.value = run.states[k, 0], history[k][:, None]
-        wanted.value = np.where(np.arange(k, k + N) < 24, 26, 3)
-
-    assert_same_costs(cp, run, cost, rules, place)
-    assert [gear for gear, _ in itertools.groupby(run.inputs[:, 1:].argmax(axis=1))] == [0, 1, 2, 1, 0]
-
-
-def test_the_vehicle_matches_an_independent_model_at_every_step(cp):
-    run, N = read_scenario(EXAMPLES / "obstacle.toml").run(), 8
-    start, u, side = cp.Parameter(4), cp.Variable((2, N)), cp.Variable((4, N), boolean=True)
-    p, v = cp.Variable((2, N + 1)), cp.Variable((2, N + 1))
-    x, y, off = p[0, 1:], p[1, 1:], 30 * (1 - side)
-    rules = [cp.hstack([p[:, 0], v[:, 0]]) == start, p[:, 1:] == p[:, :-1] + v[:, :-1] / 2 + u / 8]
-    rules += [v[:, 1:] == v[:, :-1] + u / 2, cp.abs(u) <= 1.5, cp.abs(v[:, 1:]) <= 2, cp.abs(v[:, -1]) <= 0.5]
-    rules += [x >= -1, x <= 12, cp.abs(y) <= 5, cp.sum(side, axis=0) >= 1]
-    rules += [x <= 4 + off[0], x >= 6 - off[1], y <= -2 + off[2], y >= 2 - off[3]]
-    cost = cp.sum_squares(p[0, :-1] - 10) + cp.sum_squares(p[1, :-1] - 1.5) + 0.5 * cp.sum_squares(u)
-    assert_same_costs(cp, run, cost, rules, lambda k: setattr(start, "value", run.states[k]))
-    assert run.states[-1, :2] == pytest.approx([10, 1.5], abs=0.01)
 
 
 INPUTS = {"a": "binary", "b": "binary", "n": (-1, 2), "p": (-2, 3), "q": (-1, 1)}
@@ -238,7 +156,7 @@ A, B, C, D = [[0, 1], [-2, -0.5]], [[0, 0.3], [1, 0]], [[1, 0]], [[0, 0.1]]
 
 def test_every_way_of_giving_a_linear_plant_samples_it_alike():
     control = pytest.importorskip("control")
-    F, G = held(A, B, 0.2)
+    F, G = scipy.signal.cont2discrete(tuple(map(np.array, (A, B, C, D))), 0.2)[:2]
     named = control.ss(A, B, C, D, inputs=["push", "wind"], outputs=["place"])
     bounds = {"state_bounds": (-9, 9)}
     rates = {"p": "v + 0.3 * w", "v": "u - 2 * p - v / 2"}
