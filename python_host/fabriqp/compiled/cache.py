@@ -17,7 +17,7 @@ PACKAGE = Path(__file__).parents[1]
 #: The upper layers of pyproject.toml's contract, from the top. What is not listed counts for every kernel.
 UPPER_LAYERS = (
     *("cli", "bench", "codegen", "apps", "cvxpy", "formats", "sparse", "solver"),
-    *("engines", "links", "fabric", "search", "proofs", "presolve"),
+    *("engines", "links", "fabric", "search", "proofs", "presolve", "enumeration"),
 )
 
 

@@ -15,7 +15,7 @@ from numba.extending import lower_builtin
 
 from fabriqp.compiled import internals
 from fabriqp.compiled.jit import SETTINGS
-from fabriqp.compiled.structs import MATRIX, Matrix
+from fabriqp.compiled.structs import MATRIX, Matrix, Singles
 from fabriqp.support.arrays import Floats, Ints
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,8 +27,14 @@ _TYPES: dict[Any, types.Type] = {
     float: types.float64,
     Floats: types.CPointer(types.float64),
     Ints: types.CPointer(types.int64),
+    Singles: types.CPointer(types.float32),
     Matrix: MATRIX,
 }
+
+
+def name_type(annotation: Any, numba_type: types.Type) -> None:
+    """Let routines use one more annotation."""
+    _TYPES[annotation] = numba_type
 
 
 def _annotated_types(function: Callable[..., Any]) -> list[types.Type]:

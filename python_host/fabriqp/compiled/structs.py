@@ -25,6 +25,7 @@ from numba.extending import (
     type_callable,
     unbox,
 )
+from numpy.typing import NDArray
 
 from fabriqp.compiled import internals
 from fabriqp.support.arrays import Floats as Floats
@@ -34,6 +35,7 @@ from fabriqp.support.arrays import Ints as Ints
 LINE = 8
 #: The annotation of a routine's argument that is a struct's matrix.
 Matrix = Annotated[Floats, "matrix"]
+Singles = NDArray[np.float32]
 _WORD = ir.IntType(64)
 
 # glibc hands freed memory back to the system, and each solve then faults its pages in again. Freeing one
@@ -103,6 +105,11 @@ def floats(*shape: str) -> Any:
     return _Array(np.float64, len(shape), shape)
 
 
+def singles(length: str) -> Any:
+    """A float32 vector inside the struct, zeroed."""
+    return _Array(np.float32, 1, (length,))
+
+
 def ints(length: str) -> Any:
     """An int64 vector inside the struct, zeroed."""
     return _Array(np.int64, 1, (length,))
@@ -127,7 +134,7 @@ class Struct:
         for name, kind in cls.__annotations__.items():
             field: _Scalar | _Reference
             if isinstance(array := cls.__dict__.get(name), _Array):
-                vector = types.CPointer(types.float64 if array.dtype is np.float64 else types.int64)
+                vector = types.CPointer(getattr(types, array.dtype.__name__))
                 field = _Reference(slot, vector if array.ndim == 1 else MATRIX, array)
             elif issubclass(kind, Struct):
                 field = _Reference(slot, getattr(kind, internals.TYPE_ATTRIBUTE))
@@ -163,7 +170,8 @@ def _lay_out(cls: type[Struct], sizes: tuple[tuple[str, int], ...]) -> tuple[byt
     for field in cls._fields.values():
         if isinstance(field, _Reference) and field.array is not None and field.array.shape:
             shape = [size[name] for name in field.array.shape]
-            words = shape[0] if len(shape) == 1 else shape[0] * shape[1]
+            entries = shape[0] if len(shape) == 1 else shape[0] * shape[1]
+            words = -(-entries // 2) if field.array.dtype is np.float32 else entries
             header[field.slot], header[field.slot + 1] = 8 * length, shape[-1]
             places[field.slot] = tuple(shape), np.dtype(field.array.dtype), 8 * length
             length += padded(words)
