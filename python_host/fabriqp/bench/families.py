@@ -302,24 +302,39 @@ DEEP_TREES: dict[str, Callable[[Generator], Problem]] = {
     "subset-40": partial(correlated_subset, features=40),
     "portfolio-60": partial(portfolio, assets=60, most_held=7),
 }
-GROUPS = {"all": list(FAMILIES), "thesis": THESIS, "big-trees": BIG_TREES, "deep-trees": list(DEEP_TREES)}
+#: Beyond solvers that relax every node.
+HARD_TREES: dict[str, Callable[[Generator], Problem]] = {
+    "ternary-64": partial(ternary, n=64),
+    "qubo-140": partial(qubo, n=140),
+    "detection-84": partial(detection, n=84),
+    "knapsack-72": partial(knapsack, n=72, m=5),
+    "fir-92": partial(fir, n=92),
+    "subset-60": partial(correlated_subset, features=60),
+    "portfolio-200": partial(portfolio, assets=200, most_held=10),
+}
+EVERY = FAMILIES | DEEP_TREES | HARD_TREES
+GROUPS = {
+    "all": list(FAMILIES),
+    "thesis": THESIS,
+    "big-trees": BIG_TREES,
+    "deep-trees": list(DEEP_TREES),
+    "hard-trees": list(HARD_TREES),
+}
 
 
 def select(pattern: str) -> list[str]:
     """The families in a group, or those whose names match a pattern such as ``table2-*``.
 
-    A pattern reaches the deep trees only if it matches no other family.
+    A pattern reaches the deep trees only if it matches no smaller family, and likewise the hard ones.
     """
-    for names in (FAMILIES, DEEP_TREES):
+    for names in (FAMILIES, DEEP_TREES, HARD_TREES):
         if found := GROUPS.get(pattern) or [name for name in names if fnmatchcase(name, pattern)]:
             return found
-    raise ProblemError(
-        f"no family matches {pattern!r}; choose from {', '.join([*GROUPS, *FAMILIES, *DEEP_TREES])}"
-    )
+    raise ProblemError(f"no family matches {pattern!r}; choose from {', '.join([*GROUPS, *EVERY])}")
 
 
 def instance(name: str, seed: int) -> Problem:
     """The problem of that family and seed."""
-    if name not in (known := FAMILIES | DEEP_TREES):
-        raise ProblemError(f"unknown family {name!r}; the families are {', '.join(known)}")
-    return known[name](np.random.default_rng(seed))
+    if name not in EVERY:
+        raise ProblemError(f"unknown family {name!r}; the families are {', '.join(EVERY)}")
+    return EVERY[name](np.random.default_rng(seed))

@@ -172,12 +172,23 @@ def _one_sided(problem: Problem) -> list[tuple[str, Any, Any]]:
     return [(sense, problem.A[rows], side[rows]) for sense, rows, side in parts if rows.any()]
 
 
+def _decoder(problem: Problem, settings: Settings) -> Answer:
+    from fabriqp.bench import decoder
+
+    return decoder.solve(problem, settings)
+
+
 class Peer(NamedTuple):
     package: str
     solve: Callable[[Problem, Settings], Answer]
 
 
-PEERS = {"daqp": Peer("daqp", _daqp), "gurobi": Peer("gurobipy", _gurobi), "cplex": Peer("cplex", _cplex)}
+PEERS = {
+    "daqp": Peer("daqp", _daqp),
+    "gurobi": Peer("gurobipy", _gurobi),
+    "cplex": Peer("cplex", _cplex),
+    "decoder": Peer("fabriqp", _decoder),
+}
 
 
 def installed() -> list[str]:

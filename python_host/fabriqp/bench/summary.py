@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from statistics import fmean, geometric_mean, median
 from typing import Any
 
-from fabriqp.bench.families import BIG_TREES, DEEP_TREES, FAMILIES, THESIS
+from fabriqp.bench.families import BIG_TREES, DEEP_TREES, FAMILIES, HARD_TREES, THESIS
 from fabriqp.bench.peers import PEERS
 from fabriqp.bench.records import Answer, Trial
 from fabriqp.bench.scaling import Growth
@@ -150,9 +150,9 @@ _DEEP_GOALS = {
     ("model/greedy@ecpix5-85f", "nnls"): 5.0,
     ("auto", "nnls"): 2.0,
     ("auto", "gurobi"): 30.0,
-    ("auto x2", "auto"): 1.6,
     ("nnls x2", "nnls"): 1.6,
 }
+_HARD_GOALS = {("auto x2", "auto"): 1.7}
 _SHALLOW_GOALS = {"model/greedy@ecpix5-85f": 1.25, "auto": 1.1}
 
 
@@ -168,15 +168,12 @@ def _searcher(trials: Sequence[Trial], solver: str, solvers: Sequence[str]) -> I
         means = {group: _mean(trials, [group], (solver, "nnls"), speed_up) for group in groups}
         return min(((mean[0], group) for group, mean in means.items() if mean), default=None)
 
-    for rival in [
-        *(name for name in solvers if name.split()[0] in ("nnls", "auto") and name != solver),
-        "gurobi",
-    ]:
-        if mean := _mean(trials, DEEP_TREES, (solver, rival), speed_up, rival_may_time_out=True):
-            goal = _DEEP_GOALS.get((solver, rival))
-            yield Figure(
-                f"{solver}: speed-up over {rival}, deep trees", mean[0], basis, mean[1], at_least=goal
-            )
+    hosts = [name for name in solvers if name.split()[0] in ("nnls", "auto") and name != solver]
+    for title, groups, goals in (("deep", DEEP_TREES, _DEEP_GOALS), ("hard", HARD_TREES, _HARD_GOALS)):
+        for rival in [*hosts, "gurobi", "decoder"]:
+            if mean := _mean(trials, groups, (solver, rival), speed_up, rival_may_time_out=True):
+                name = f"{solver}: speed-up over {rival}, {title} trees"
+                yield Figure(name, mean[0], basis, mean[1], at_least=goals.get((solver, rival)))
     if worst := least(DEEP_TREES):
         goal = 1.0 if solver in _SHALLOW_GOALS else None
         yield Figure(

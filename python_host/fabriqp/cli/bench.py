@@ -28,7 +28,7 @@ _MOST = 10_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    what = parser.add_argument_group("problems (by default, every family but the deep trees)")
+    what = parser.add_argument_group("problems (by default, every family but the deep and the hard trees)")
     what.add_argument(
         "files", nargs="*", type=Path, metavar="PATH", help="a problem file, or a folder of them"
     )
@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--family",
         action="append",
         metavar="F",
-        help="a name, a pattern, all, thesis, big-trees or deep-trees",
+        help="a name, a pattern, all, thesis, big-trees, deep-trees or hard-trees",
     )
     what.add_argument(
         "--seeds", type=int, default=3, metavar="N", help="instances of each family (default 3)"
@@ -59,7 +59,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--threads", action="append", type=int, metavar="N", help="for nnls and auto (default 1)"
     )
     who.add_argument(
-        "--peer", action="append", metavar="P", help="daqp, gurobi, cplex or none (default: all installed)"
+        "--peer",
+        action="append",
+        metavar="P",
+        help="daqp, gurobi, cplex, decoder or none (default: all installed)",
     )
     how = parser.add_argument_group("method")
     how.add_argument("--rel-gap", type=float, default=1e-4, metavar="GAP", help="default 1e-4")
@@ -112,7 +115,7 @@ def _list(as_json: bool) -> int:
     from fabriqp.bench import families, peers, tasks
 
     names = {
-        "families": [*families.FAMILIES, *families.DEEP_TREES],
+        "families": list(families.EVERY),
         "loops": list(tasks.LOOPS),
         "peers": peers.installed(),
     }

@@ -53,6 +53,7 @@ def test_the_deep_trees_stay_what_they_were_and_the_greedy_core_proves_them(name
 def test_families_are_chosen_by_group_or_pattern():
     assert families.select("ternary-*") == ["ternary-24", "ternary-30"]
     assert families.select("qubo*") == ["qubo-56"] and len(families.select("deep-trees")) == 7
+    assert families.select("*-140") == ["qubo-140"] and len(families.select("hard-trees")) == 7
     assert len(families.select("thesis")) == 16
     with pytest.raises(ProblemError, match="big-trees"):
         families.select("nothing")
