@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from fabriqp.formats import read, write, write_solution
     from fabriqp.options import Options
     from fabriqp.problem import Problem
-    from fabriqp.result import Duals, Result, Stats, Status
+    from fabriqp.result import Duals, Result, Solution, Stats, Status
     from fabriqp.solver import Solver, solve
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Result",
+    "Solution",
     "Solver",
     "Stats",
     "Status",
@@ -39,7 +40,7 @@ _MODULES = {
     "formats": ("read", "write", "write_solution"),
     "options": ("Options",),
     "problem": ("Problem",),
-    "result": ("Duals", "Result", "Stats", "Status"),
+    "result": ("Duals", "Result", "Solution", "Stats", "Status"),
     "solver": ("Solver", "solve"),
 }
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypedDict, get_args
 from fabriqp.errors import ProblemError
 
 DEFAULT_BOARD = "ulx3s-85f"
-MOST_THREADS = 1024
+MOST_THREADS, MOST_SOLUTIONS = 1024, 10_000
 
 Core = Literal["gpad", "greedy"]
 Offload = Literal["auto", "always"]
@@ -57,6 +57,8 @@ class Options:
         given, ``abs_gap`` shrinks in proportion to a cost that is below 1 throughout.
     time_limit, node_limit:
         Limits on each solve, in seconds and in nodes.
+    solutions:
+        How many of the best points to find. They differ in their discrete variables.
     start:
         A guess at the solution, with NaN for what is not known. Only its discrete part is used.
     method:
@@ -91,6 +93,7 @@ class Options:
     abs_gap: float = DefaultGap(1e-6)
     time_limit: float | None = None
     node_limit: int | None = None
+    solutions: int = 1
     start: Any = None
     method: Method = "exact"
     midway_margin: float = 0.01
@@ -118,6 +121,10 @@ class Options:
             _check(name, value)
         options = object.__new__(Options)
         options.__dict__.update(self.__dict__, **keywords)
+        if options.solutions > 1 and options.method != "exact":
+            raise ProblemError(
+                f"the method {options.method} cannot prove which points are the best; solutions needs exact"
+            )
         return options
 
 
@@ -134,6 +141,7 @@ class Keywords(TypedDict, total=False):
     abs_gap: float
     time_limit: float | None
     node_limit: int | None
+    solutions: int
     start: Any
     method: Method
     midway_margin: float
@@ -160,6 +168,7 @@ _CHOICES = {
     "presolve": (True, False),
     "verify": (True, False),
 }
+_MOST = {"threads": MOST_THREADS, "solutions": MOST_SOLUTIONS}
 _GREATEST = {"rel_gap": 1.0, "abs_gap": 1e300, "midway_margin": 0.5, "time_limit": inf, "node_limit": inf}
 
 
@@ -173,9 +182,9 @@ def _check(name: str, value: Any) -> None:
         wanted = "a number that is not negative, or None" if is_limit else f"from 0 to {_GREATEST[name]:g}"
     elif name in ("engine", "board"):
         good, wanted = isinstance(value, str), "a name"
-    elif name == "threads":
-        whole = isinstance(value, Integral) and not isinstance(value, bool)
-        good, wanted = whole and 1 <= value <= MOST_THREADS, f"a whole number from 1 to {MOST_THREADS}"
+    elif name in ("threads", "solutions"):
+        whole, most = isinstance(value, Integral) and not isinstance(value, bool), _MOST[name]
+        good, wanted = whole and 1 <= value <= most, f"a whole number from 1 to {most}"
     elif name == "executor":
         good, wanted = value is None or isinstance(value, Executor), "a concurrent.futures.Executor, or None"
         wanted += " (for Dask, pass client.get_executor())" * hasattr(value, "get_executor")

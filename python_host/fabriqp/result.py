@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,6 +69,14 @@ class Duals:
 
 
 @dataclass(kw_only=True, eq=False)
+class Solution:
+    """A point and its cost."""
+
+    x: NDArray[np.float64]
+    objective: float
+
+
+@dataclass(kw_only=True, eq=False)
 class Result:
     """The outcome of a solve, in the problem's own sense.
 
@@ -81,6 +90,9 @@ class Result:
         ``|objective - bound| / |objective|``; 0 within ``abs_gap``, and infinite without a point.
     abs_gap:
         The absolute gap that was in force.
+    solutions:
+        The best points found, best first: as many as the option of that name asks for, if there are so many.
+        With the status ``optimal``, no other point is better than the last by more than the gap.
     duals:
         The multipliers, if the status is ``optimal`` and the problem has no integers or ``either`` rows.
     placement, reason:
@@ -98,3 +110,10 @@ class Result:
     abs_gap: float = field(default=0.0, repr=False)
     stats: Stats = field(default_factory=Stats, repr=False)
     duals: Duals | None = field(default=None, repr=False)
+    solutions: list[Solution] = field(default_factory=list, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before there was a list of points has only the best."""
+        vars(self).update(state)
+        if "solutions" not in state:
+            self.solutions = [] if self.x is None else [Solution(x=self.x, objective=state["objective"])]

@@ -13,8 +13,9 @@ from fabriqp.options import DEFAULTS, Keywords, Options
 from fabriqp.presolve.form import Form
 from fabriqp.problem import Data, Problem
 from fabriqp.proofs.duals import balanced
-from fabriqp.result import Result, Stats, Status
+from fabriqp.result import Result, Solution, Stats, Status
 from fabriqp.search import strategy
+from fabriqp.search.ranking import Ranking
 from fabriqp.search.search import Search
 from fabriqp.search.strategy import Verdict
 from fabriqp.support import arrays
@@ -168,6 +169,9 @@ class Solver:
             if (best := search.tree.best) < inf:
                 result.x = search.tree.best_z[: len(problem.c)].copy()
                 result.objective = 0.0 - best if problem.maximize else best
+                result.solutions = [Solution(x=result.x, objective=result.objective)]
+                if search.tree.wanted > 1:
+                    result.solutions = _ranked(search.tree.ranking, problem)
                 gap = best - result.bound
                 result.gap = 0.0 if gap <= result.abs_gap else gap / abs(best) if best else inf
         if problem.maximize:
@@ -185,6 +189,14 @@ class Solver:
             timed_out = status is Status.TIME_LIMIT
             result.reason = idle_reason or ("time ran out first" if timed_out else "no branching was needed")
         return result
+
+
+def _ranked(ranking: Ranking, problem: Problem) -> list[Solution]:
+    n, sign = len(problem.c), -1.0 if problem.maximize else 1.0
+    places = ranking.order[: ranking.size]
+    return [
+        Solution(x=ranking.z[at, :n].copy(), objective=0.0 + sign * float(ranking.cost[at])) for at in places
+    ]
 
 
 def _count(search: Search, result: Result) -> None:

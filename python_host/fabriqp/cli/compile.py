@@ -45,20 +45,23 @@ def _exercise(engine: str) -> None:
     """Kernels are compiled when they are first called, so call them as solves do."""
     import numpy as np
 
-    from fabriqp.bench.families import best_subset, ternary
+    from fabriqp.bench.families import best_subset, qubo, ternary
     from fabriqp.compiled.routines import compile_now
     from fabriqp.search.kernels import offer_point
     from fabriqp.solver import Solver, solve
 
     rng = np.random.default_rng(0)
-    # A singular Hessian and a definite one, with trees deep enough to reach the engine.
-    for problem in (best_subset(rng, 12), ternary(rng, 24)):
+    # A singular Hessian, a definite one and an indefinite one, with trees deep enough to reach the engine.
+    for problem in (best_subset(rng, 12), ternary(rng, 24), qubo(rng, 24)):
         with Solver(problem, engine=engine, node_limit=2000) as solver:
             solver.solve()
             solver.solve(method="midway")
-        if engine in ("auto", "model"):
-            solve(problem, engine=engine, core="greedy", offload="always", node_limit=2000)
-    compile_now(offer_point)  # only workers' points reach it
+        solve(problem, engine=engine, core="greedy", offload="always", node_limit=2000)
+    compile_now(offer_point)  # only searchers' points reach it
+    if engine == "auto":
+        from fabriqp.enumeration import lattice
+
+        lattice.reduction(np.eye(2))
     if engine == "model":
         from fabriqp.links.pcie import mmio
 

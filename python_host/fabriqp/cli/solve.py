@@ -35,6 +35,7 @@ _OPTIONS: dict[str, list[tuple[str, Any, str]]] = {
         ("node_limit", int, "nodes"),
     ],
     "search": [
+        ("solutions", int, "how many of the best points to find"),
         ("method", options.Method, "only exact proves its answer"),
         ("midway_margin", float, "midway fixes variables that are this close to an integer"),
         ("seed_with", options.Seed, "how the first incumbent is found"),
@@ -119,6 +120,9 @@ def _print_result(problem: "Problem", result: "Result", arguments: argparse.Name
     fields = {"status": f"{result.status} ({result.message})" if result.message else str(result.status)}
     if result.objective is not None:
         fields["objective"] = f"{result.objective:.10g}"
+    if len(result.solutions) > 1:
+        others = [f"{solution.objective:.10g}" for solution in result.solutions[1:]]
+        fields["next best"] = ", ".join(others[:_VALUES_SHOWN]) + ", ..." * (len(others) > _VALUES_SHOWN)
     if result.status not in ("infeasible", "unbounded"):
         fields["bound"] = f"{result.bound:.10g}" + (
             f" (gap {result.gap:.3%})" if isfinite(result.gap) else ""

@@ -2,7 +2,7 @@
 
 import warnings
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from fabriqp.errors import ProblemError
 from fabriqp.fabric.boards import find_board
@@ -22,9 +22,9 @@ def open_engine(options: "Options") -> "Engine | Searcher | None":
     name, board = options.engine, find_board(options.board, options.core)
     parallel = options.threads > 1 or options.executor is not None
     if name == "auto" or (name == "nnls" and parallel):
-        from fabriqp.engines.workers.crew import Crew
+        from fabriqp.engines.workers.team import HostTeam
 
-        return Crew(options)
+        return cast("Searcher", HostTeam(options))
     if name == "nnls":
         return None
     if parallel:

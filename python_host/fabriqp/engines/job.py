@@ -3,6 +3,7 @@
 import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple, Protocol
 from uuid import uuid4
 
@@ -23,6 +24,8 @@ class Signal(Struct):
     cutoff: float
     #: Raised to call every running job back.
     calls: int
+    #: Set once no running job's outcome is wanted any more.
+    abandoned: int
 
 
 class Outcome(NamedTuple):
@@ -35,7 +38,7 @@ class Outcome(NamedTuple):
     seconds: float
     nodes: int
     iterations: int
-    point: Floats | None = None
+    points: tuple[Floats, ...] = ()
 
 
 class Worker(Protocol):
@@ -49,6 +52,10 @@ class Method(ABC):
 
     def __init__(self) -> None:
         self.token = uuid4()
+
+    def expected_work(self, open_boxes: Subtrees) -> int:
+        """What these will take, or 0 if that is not known."""
+        return 0
 
     @abstractmethod
     def start(self) -> Worker:
@@ -67,6 +74,12 @@ class Job:
     least_seconds: float = 0.0
     #: The signal's calls when the job was made.
     calls: int = 0
+    #: The seconds on the clock until the solve's time limit.
+    time_left: float = inf
+
+    def is_over(self, seconds: float, signal: Signal) -> bool:
+        """Whether so much counted work ends it."""
+        return seconds >= self.most_seconds or (seconds >= self.least_seconds and signal.calls != self.calls)
 
     def run(self, signal: Signal | None = None) -> Outcome:
         if signal is None:

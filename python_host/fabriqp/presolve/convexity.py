@@ -127,6 +127,16 @@ def convexifying_shift(Q: Floats, two_valued: Ints, others: Ints, names: Names) 
     return size * (1e-3 - 1.001 * lowest)
 
 
+def stiffness(compliance: Floats) -> Floats | None:
+    """The Hessian in some variables, with the others at their best, from that block of its inverse.
+
+    Equalities among the variables make the block singular, and then a ridge turns them into penalties.
+    """
+    ridge = np.diag(1e-6 * compliance.diagonal() + 1e-12 * compliance.trace())
+    _, hessian, failed = lapack.dposv(compliance + ridge, np.eye(len(ridge)))
+    return None if failed else hessian.T
+
+
 def spare_curvature(K: Floats, steps: int) -> Floats:
     """A large d for which ``K^-1 - diag(d)`` stays positive definite. K may be singular.
 

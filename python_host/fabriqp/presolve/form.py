@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from fabriqp.compiled.stopwatch import clock
 from fabriqp.compiled.structs import padded
+from fabriqp.enumeration.binaries import best_shift
 from fabriqp.errors import ProblemError
 from fabriqp.nnls.state import QP
 from fabriqp.presolve import cholesky, convexity, passes
@@ -27,6 +28,8 @@ PROXIMAL_WEIGHT = 1e-6
 _BIG_M_GAIN = {False: 1.05, True: 1e4}
 #: With fewer two-valued variables than this, moving their curvature takes longer than it saves.
 _WORTH_RESHAPING = 24
+#: With more, the sweeps that choose their shift would hold up a time limit.
+_MOST_TO_SWEEP = 400
 #: An update that changes the size of the cost by this factor calls for new proximal weights.
 _STALE_WEIGHTS = 1e3
 #: The set-up looks at the clock after about so many multiplications, and not at all if it needs fewer.
@@ -250,10 +253,20 @@ class Form:
         binary = two_valued(model, *((model.lower, model.upper) if self.reusable else (model.lo, model.hi)))
         binary = binary[self.qp.norm[binary] > 0]
         if len(binary) >= _WORTH_RESHAPING:
-            rows = self.qp.M[binary]
-            steps = min(12, int(3e9 / len(rows) ** 3))
-            self.shifts.add_for_free(binary, -convexity.spare_curvature(rows @ rows.T, steps))
+            self.shifts.add_for_free(binary, self._shift_of(binary))
             yield from self._factor()
+
+    def _shift_of(self, binary: Ints) -> Floats:
+        """One chosen for the linear cost too, unless that will change."""
+        rows = self.qp.M[binary]
+        compliance = rows @ rows.T
+        if not self.reusable and len(binary) <= _MOST_TO_SWEEP:
+            passes.load(self.model, self.basis, self.cost, self.qp)
+            centre = self.qp.offset[binary] - rows @ self.qp.cost - self.model.lo[binary]
+            hessian = convexity.stiffness(compliance)
+            if hessian is not None and (shift := best_shift(hessian, centre)) is not None:
+                return shift
+        return -convexity.spare_curvature(compliance, min(12, int(3e9 / len(rows) ** 3)))
 
 
 def _new_model(problem: Problem) -> Model:

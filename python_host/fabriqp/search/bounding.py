@@ -8,6 +8,7 @@ from fabriqp.compiled.routines import routine
 from fabriqp.compiled.vectors import copy
 from fabriqp.presolve.model import Model, cost, satisfies_rows
 from fabriqp.presolve.propagation import propagate, wake_column
+from fabriqp.search.ranking import rank
 from fabriqp.search.state import Tree
 from fabriqp.support.arrays import Floats
 from fabriqp.support.tolerances import EPSILON, INTEGRAL
@@ -41,11 +42,13 @@ def keep(tree: Tree, z: Floats) -> float:
     if value < tree.best:
         tree.best = value
         copy(tree.best_z, z, model.n)
-        next_better = 0.999 * model.cost_step - 1e-9 * abs(value)
-        gap = max(tree.abs_gap, tree.rel_gap * abs(value), next_better)
+    last = rank(tree.ranking, model, z, value) if tree.wanted > 1 else value if value == tree.best else inf
+    if last < inf:
+        next_better = 0.999 * model.cost_step - 1e-9 * abs(last)
+        gap = max(tree.abs_gap, tree.rel_gap * abs(last), next_better)
         gap -= model.excess if model.excess < gap else 0.0
         # A bound that only just reaches the cutoff must still show a gap within the limit.
-        tree.cutoff = min(tree.cutoff, value - max(gap * (1 - 1e-9) - 2 * EPSILON * abs(value), 0.0))
+        tree.cutoff = min(tree.cutoff, last - max(gap * (1 - 1e-9) - 2 * EPSILON * abs(last), 0.0))
         shrink_globally(tree)
     return value
 

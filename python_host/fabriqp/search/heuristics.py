@@ -1,8 +1,8 @@
 """Ways to a good point without a proof. Each acts on a search whose root is solved."""
 
 import numpy as np
-from scipy.linalg import lapack
 
+from fabriqp.presolve.convexity import stiffness
 from fabriqp.search.engine import Rounder
 from fabriqp.search.pool import DIVE, PROBE
 from fabriqp.search.search import Search
@@ -37,13 +37,9 @@ def search_locally(search: Search) -> None:
     if qp.proximal or tree.p > _MOST_TO_WALK or other_active_rows > tree.p // 2:
         return
     rows, values = qp.M[integer], tree.root_z[integer]
-    compliance = rows @ rows.T
-    # Equalities among the variables make this singular, and then the ridge turns them into penalties.
-    compliance.flat[:: tree.p + 1] += 1e-6 * compliance.diagonal() + 1e-12 * compliance.trace()
-    _, hessian, failed = lapack.dposv(compliance, np.eye(tree.p))
-    if not failed:
+    if (hessian := stiffness(rows @ rows.T)) is not None:
         walk = Walk(p=tree.p)
-        walk.hessian, walk.lo, walk.hi = hessian.T, tree.lo, tree.hi
+        walk.hessian, walk.lo, walk.hi = hessian, tree.lo, tree.hi
         walk.point = np.clip(np.rint(values), tree.lo, tree.hi)
         walk.gradient = hessian @ (walk.point - values) - tree.root_y[integer]
         wander(walk, _MOVES_EACH * tree.p)

@@ -208,7 +208,13 @@ def close_doubtful(tree: Tree, bound: float, has_point: bool) -> None:
     cost = offer(tree, tree.z) if has_point else inf
     if cost < inf and cost <= bound + 1e-9 * abs(cost):
         bound = cost
-    elif cost == inf and tree.pool.kind[node] == PROPER:
+    elif tree.pool.kind[node] == PROPER and (cost == inf or _is_unranked(tree, cost, bound)):
         tree.unresolved = min(tree.unresolved, bound)
     tree.unproven += bound < tree.cutoff and tree.pool.kind[node] == PROPER
     prune(tree, node, bound)
+
+
+@routine
+def _is_unranked(tree: Tree, cost: float, bound: float) -> bool:
+    """Whether several points are wanted, and a leaf's cost is too uncertain for its place among them."""
+    return tree.wanted > 1 and cost - bound > max(tree.abs_gap, tree.rel_gap * abs(cost))

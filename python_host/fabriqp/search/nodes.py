@@ -36,7 +36,7 @@ from fabriqp.support.arrays import Floats
 _EXACT = 1e-9
 _MOST_FAILURES = 1000
 #: After so many leaves without a proof, the search only seeks the best point: else it can take every leaf.
-_MOST_UNPROVEN = 20
+MOST_UNPROVEN = 20
 #: A root so many widths from the origin has lost digits that the search will need.
 _FAR = 1e6
 #: In ``Pool.branched``: the node has been put off once.
@@ -159,7 +159,7 @@ def _relax(tree: Tree, node: int, rough: bool) -> int:
 
 @routine
 def _has_given_up(tree: Tree) -> bool:
-    return tree.unproven >= _MOST_UNPROVEN and tree.pruned < tree.cutoff
+    return tree.unproven >= MOST_UNPROVEN and tree.pruned < tree.cutoff
 
 
 @routine
@@ -265,7 +265,7 @@ def _settle_integral(tree: Tree, node: int) -> int:
     if row < 0 and _furthest_from_integral(tree) <= _EXACT:
         cost = keep(tree, tree.z)
         gap, rounding = cost - pool.bound[node], 1e-12 * _terms(qp)
-        if gap <= 1e-9 * abs(cost) + min(rounding, 1e-9):
+        if gap <= 1e-9 * abs(cost) + min(rounding, 1e-9) and not _holds_others(tree, lo, hi):
             prune(tree, node, cost)
             return RUNNING
         concave = tree.p == 0 and model.shortfall > 0.0 and gap <= rounding + model.shortfall
@@ -286,6 +286,15 @@ def _settle_integral(tree: Tree, node: int) -> int:
     push_urgent(pool, rounded)
     tree.probes_left = max(tree.probes_left, 1)
     return RUNNING
+
+
+@routine
+def _holds_others(tree: Tree, lo: Floats, hi: Floats) -> bool:
+    """Whether a box may hold more of the wanted points than its best."""
+    holds = False
+    for k in range(tree.p if tree.wanted > 1 else 0):
+        holds |= lo[k] < hi[k]
+    return holds
 
 
 @routine

@@ -18,7 +18,9 @@ from fabriqp.proofs.state import Proof
 from fabriqp.result import Status
 from fabriqp.search import kernels, state
 from fabriqp.search.engine import Batch, Engine, Rounder
+from fabriqp.search.nodes import MOST_UNPROVEN
 from fabriqp.search.pool import PROPER, Pool
+from fabriqp.search.ranking import Ranking
 from fabriqp.search.state import Tree
 from fabriqp.search.subtrees import Searcher, Subtrees
 from fabriqp.search.tabu import wander
@@ -27,6 +29,8 @@ from fabriqp.support.arrays import Floats
 LARGEST_BATCH = 128
 #: The open nodes' share of memory. From half of it on, the search goes depth first.
 POOL_BYTES = 160 << 20
+#: The time that one unit of counted work stands for: about what it took on a 2 GHz Xeon.
+WORK_SECONDS = 6e-10
 _NEVER = 1 << 60
 #: Multiplications between two looks at the clock: a few milliseconds' worth, and the least.
 _SLICE, _LEAST_SLICE = 20_000_000, 1_000_000
@@ -85,8 +89,8 @@ class Search:
         )
         self.form, self.host_rounder = form, host_rounder
         #: An engine relaxes the nodes that the tree sends it, and a searcher is lent whole subtrees.
-        self.engine: Engine | None = None if hasattr(engine, "lend") else cast(Engine | None, engine)
-        self.searcher = cast(Searcher, engine) if hasattr(engine, "lend") else None
+        self.engine = cast(Engine, engine) if hasattr(engine, "relax") else None
+        self.searcher = None if self.engine else cast(Searcher | None, engine)
         engine = self.engine
         model, batch = form.model, LARGEST_BATCH if engine else 0
         self.tree = tree = Tree(n=model.n, p=model.p, rows=model.sides, batch=batch, directions=2)
@@ -111,14 +115,19 @@ class Search:
         self.engaged = self.partial = False
         #: Why the engine was given no nodes, if it could have had some.
         self.idle_reason = ""
-        #: Whether the searcher has had subtrees, and the least bound of those that it holds.
-        self.has_lent, self.lent_bound = False, inf
+        #: Whether a searcher has had subtrees, and the best bound that one has proven on all that is not
+        #: closed.
+        self.has_lent, self.lent_bound = False, -inf
+        self._parked: Pool | None = None
         if self.searcher:
             self.searcher.begin()
         self._reviews = self._refinements = 0
         tree.qp.review_at = _REVIEWS[0]
         tree.rel_gap, tree.abs_gap = options.rel_gap, options.abs_gap
         tree.node_limit = _NEVER if options.node_limit is None else int(min(options.node_limit, _NEVER))
+        tree.wanted = options.solutions
+        if tree.wanted > 1:
+            tree.ranking = Ranking(capacity=tree.wanted, n=tree.n)
         tree.order, tree.branching = state.ORDERS[options.order], state.BRANCHINGS[options.branching]
         self._open_root()
 
@@ -229,6 +238,9 @@ class Search:
         tree, bound = self.tree, self.bound()
         if tree.best == inf and bound == inf:
             return Status.INFEASIBLE, ""
+        is_in_doubt = tree.unresolved < tree.cutoff or tree.unproven >= MOST_UNPROVEN
+        if tree.wanted > 1 and tree.best < inf and is_in_doubt:
+            return Status.FEASIBLE, f"one of the best points may be missing: {_DEFEAT}"
         if tree.best < inf and tree.best - bound <= max(tree.abs_gap, tree.rel_gap * abs(tree.best)):
             return Status.OPTIMAL, ""
         if not self.partial:
@@ -244,16 +256,32 @@ class Search:
 
     def bound(self) -> float:
         """A lower bound on the optimum."""
-        tree, pool = self.tree, self.tree.pool
+        tree = self.tree
         best, step = tree.best, tree.model.cost_step
-        bound = tree.root_bound if self.partial else min(tree.pruned, tree.unresolved, self.lent_bound)
-        if pool.open and not self.partial:
-            used = slice(pool.fresh)
-            bound = float(pool.bound[used].min(where=pool.kind[used] == PROPER, initial=bound))
+        bound = tree.root_bound
+        if not self.partial:
+            bound = min(tree.pruned, tree.unresolved, max(self.open_bound(), self.lent_bound))
         bound = min(bound - tree.model.excess if bound < inf else inf, best)
         if step and best - bound < 1e9 * step:  # every cost is a whole number of steps from the best
             bound = max(bound, best - step * floor((best - bound + 1e-9 * abs(best)) / step + 5e-4))
         return bound
+
+    def open_bound(self) -> float:
+        """The least bound of the host's own open nodes."""
+        pool = self._parked or self.tree.pool
+        used = slice(pool.fresh)
+        return float(pool.bound[used].min(where=pool.kind[used] == PROPER, initial=inf)) if pool.open else inf
+
+    def explore_aside(self, pool: Pool, boxes: Subtrees, work: float) -> Pool:
+        """Add boxes to another pool, and search that for about so much work. Returns it, perhaps grown."""
+        tree = self.tree
+        self._parked, tree.pool = tree.pool, pool
+        try:
+            self.open_all(boxes)
+            self.explore(until_work=tree.qp.work + work)
+            return tree.pool
+        finally:
+            tree.pool, self._parked = self._parked, None
 
     def _capacity(self) -> int:
         """Batches grow with the tree, so that a small one wastes few nodes on a stale cutoff."""

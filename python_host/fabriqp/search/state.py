@@ -5,6 +5,7 @@ from fabriqp.nnls.state import QP
 from fabriqp.presolve.model import Model
 from fabriqp.proofs.state import Proof
 from fabriqp.search.pool import Pool
+from fabriqp.search.ranking import Ranking
 from fabriqp.support.arrays import Floats, Ints
 from fabriqp.support.tolerances import INTEGRAL as INTEGRAL
 
@@ -48,6 +49,10 @@ class Tree(Struct):
 
     best: float
     best_z: Floats = floats("n")
+    #: How many of the best points are wanted. If several, the ranking holds them, and the last sets the
+    #: cutoff.
+    wanted: int
+    ranking: Ranking
     cutoff: float
     #: The least bound of anything that was pruned, and of anything that defeated the node solver.
     pruned: float

@@ -15,6 +15,8 @@ class Subtrees(NamedTuple):
     lo: Floats
     hi: Floats
     bound: Floats
+    #: A row for each box of whatever its searcher wants to remember about it.
+    notes: Floats | None = None
 
     @classmethod
     def none(cls, discrete: int) -> "Subtrees":
@@ -38,19 +40,18 @@ class Spell(NamedTuple):
     seconds: float
     #: Whatever it still holds has no point that costs less than this.
     open_bound: float = -inf
-    #: A point that another tree's exact node solver has found. The host checks it as it does its own.
-    point: Floats | None = None
+    #: The time that a sample of its tree says the rest will take, if it has drawn one.
+    seconds_left: float = inf
+    #: Points that another tree's exact node solver has found. The host checks them as it does its own.
+    points: tuple[Floats, ...] = ()
 
 
 class Forecast(NamedTuple):
-    """The times that a searcher expects for taking a problem on, and then for each of the host's nodes."""
+    """What a searcher needs in order to take a problem on."""
 
     start_seconds: float
-    node_seconds: float
     #: What it costs to stop the searcher for a leaf and start it again.
     spell_seconds: float = 1e-3
-    #: How many times longer than usual the host waits before it has another go at the subtrees itself.
-    patience: float = 1.0
     needs_cutoff: bool = True
     #: Why it would do badly whatever the times say, if it would.
     objection: str = ""
@@ -67,23 +68,25 @@ class Declined(Exception):
         self.final = final
 
 
-class Searcher(Protocol):
-    """Searches subtrees under a cutoff. Incumbents come only from the exact node solver."""
+class _Searching(Protocol):
+    def forecast(self, rows: int) -> Forecast:
+        """For a problem of about so many rows."""
+        ...
+
+    def search(self, cutoff: float, most_nodes: int, most_seconds: float) -> Spell:
+        """Go on for a while, and return soon after a leaf. The cutoff never rises. Raises Declined."""
+        ...
+
+
+class Searcher(_Searching, Protocol):
+    """A device that searches subtrees under a cutoff. Only the host makes an incumbent of a leaf."""
 
     def begin(self) -> None:
         """A search starts. This must cost next to nothing, since most trees end before anything is lent."""
         ...
 
-    def forecast(self, rows: int) -> Forecast:
-        """For a problem of about so many rows."""
-        ...
-
     def lend(self, relaxation: Relaxation, root: Root, subtrees: Subtrees, cutoff: float) -> None:
         """Drop any earlier subtrees and take these, or boxes that hold them. Raises Declined."""
-        ...
-
-    def search(self, cutoff: float, most_nodes: int, most_seconds: float) -> Spell:
-        """Go on for a while, and return soon after a leaf. The cutoff never rises. Raises Declined."""
         ...
 
     def recall(self) -> Subtrees:
@@ -95,3 +98,15 @@ class Searcher(Protocol):
         ...
 
     def close(self) -> None: ...
+
+
+class Colleague(_Searching, Protocol):
+    """A searcher on the host's own processors. It sees the search, and tells its bound with every spell."""
+
+    def join(self, cutoff: float) -> None:
+        """Drop any earlier subtrees, and take on all that is open. Raises Declined."""
+        ...
+
+    def leave(self) -> None:
+        """Stop, without waiting."""
+        ...

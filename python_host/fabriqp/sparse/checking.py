@@ -5,7 +5,7 @@ from math import inf
 import numpy as np
 
 from fabriqp.options import Options
-from fabriqp.result import Result, Status
+from fabriqp.result import Result, Solution, Status
 from fabriqp.sparse.problem import SparseProblem
 from fabriqp.support.arrays import Floats
 from fabriqp.support.tolerances import CANCELLED, EPSILON
@@ -19,12 +19,14 @@ _GAP_SHARE, _COST_SHARE = 0.1, 1e-9
 def check_answer(problem: SparseProblem, result: Result, constant: float, options: Options) -> None:
     """Cost the point afresh, and withdraw what rounding has spoilt. ``constant`` is the dense problem's."""
     assert result.x is not None and result.objective is not None
-    if (miss := _miss(problem, result.x)) > _ALLOWED_MISS:
+    points = [result.x, *(other.x for other in result.solutions[1:])]
+    result.solutions = [Solution(x=x, objective=problem.objective(x)) for x in points]
+    if (miss := max(_miss(problem, x) for x in points)) > _ALLOWED_MISS:
         result.x, result.objective, result.duals, result.gap = None, None, None, inf
-        result.status = Status.UNSOLVED
+        result.status, result.solutions = Status.UNSOLVED, []
         result.message = f"with its defined variables restored, the point misses a constraint by {miss:.1g}"
         return
-    objective = problem.objective(result.x)
+    objective = result.solutions[0].objective
     error = abs(objective - result.objective) + EPSILON * abs(constant)
     result.objective, sign = objective, problem.sign
     result.bound = sign * min(sign * result.bound, sign * objective)

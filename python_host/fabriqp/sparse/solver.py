@@ -87,6 +87,8 @@ class SparseSolver:
         started, stats = clock(), result.stats
         if self._substitution and result.x is not None:
             result.x = self._substitution.restore(self.problem, result.x)
+            for other in result.solutions[1:]:
+                other.x = self._substitution.restore(self.problem, other.x)
             if result.duals:
                 result.duals = self._substitution.restore_duals(self.problem, result.x, result.duals)
             chosen = self._solver.options.changed(options)

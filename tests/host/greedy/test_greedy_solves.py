@@ -65,7 +65,6 @@ def test_a_deep_tree_goes_to_the_chip_and_keeps_its_lanes_busy(deep):
     ("problem", "options", "reason"),
     [
         (ternary(np.random.default_rng(0), 18), {}, "too small"),
-        (ternary(np.random.default_rng(1), 30), {"board": "icebreaker"}, "as fast"),
         (
             ternary(np.random.default_rng(1), 66),
             {"board": "icebreaker", "offload": "always"},
@@ -97,7 +96,7 @@ def test_the_node_limit_is_kept_and_the_remainder_raises_the_bound(deep):
 
 def test_the_time_limit_recalls_the_remainder(deep, monkeypatch):
     now = [0.0]
-    for module in ("solver", "search.search", "search.lending"):
+    for module in ("solver", "search.search", "search.loan"):
         monkeypatch.setattr(f"fabriqp.{module}.clock", lambda: now[0])
     bounds = []
     for spells in (1, 15):

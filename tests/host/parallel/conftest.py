@@ -3,6 +3,14 @@ import pytest
 
 import fabriqp
 from fabriqp.bench.families import ternary
+from fabriqp.engines.sphere import method as sphere
+
+
+@pytest.fixture(autouse=True)
+def small_boxes(monkeypatch):
+    """So that a tree that ``nnls`` can check takes many jobs of enumeration."""
+    monkeypatch.setattr(sphere, "ALLOWANCE", 0)
+    monkeypatch.setattr(sphere, "LEAST_ALLOWANCE", 20_000)
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import fabriqp
-from fabriqp.bench.families import best_subset, instance, ternary
+from fabriqp.bench.families import best_subset, correlated_subset, instance, ternary
 from fabriqp.cli import main
 from fabriqp.engines.greedy import method, timing
 from fabriqp.engines.workers import places
@@ -70,19 +70,19 @@ def test_on_one_thread_runs_repeat(deep):
 @each_crew
 @pytest.mark.parametrize("count", [80, pytest.param(13_400, marks=pytest.mark.slow)])
 def test_the_seeded_campaign(crew, count, monkeypatch):
-    lent, real = [], Crew.lend
-    monkeypatch.setattr(Crew, "lend", lambda *arguments: lent.append(real(*arguments)))
+    lent, real = [], Crew.join
+    monkeypatch.setattr(Crew, "join", lambda *arguments: lent.append(real(*arguments)))
     tally = campaign.run(range(count), offload="always", seed_with="dive", **crew)
     assert not tally.wrong and len(tally.undecided) <= count / 2000 and len(lent) > count / 20
 
 
-def test_a_small_problem_is_solved_as_by_nnls_and_loads_no_greedy_kernel():
+def test_a_small_problem_is_solved_as_by_nnls_and_loads_no_searcher():
     script = """
 import fabriqp
 from fabriqp.bench.families import instance
 auto, nnls = (fabriqp.solve(instance("table2-50-150-10", 0), engine=name) for name in ("auto", "nnls"))
 assert (auto.stats.nodes, auto.stats.iterations) == (nnls.stats.nodes, nnls.stats.iterations)
-assert "fabriqp.engines.greedy.lane" not in sys.modules
+assert not {"fabriqp.engines.greedy.lane", "fabriqp.enumeration.boxes"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", f"import sys; sys.path[:] = {sys.path!r}" + script], check=True)
 
@@ -100,11 +100,12 @@ def test_what_the_greedy_step_declines_is_searched_exactly_on_every_thread(threa
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_greedy_steps_that_prove_slow_give_way(deep, threads, monkeypatch):
-    monkeypatch.setattr(method, "step_seconds", lambda rows: 30 * timing.step_seconds(rows))
-    result = fabriqp.solve(deep[0], engine="auto", threads=threads)
-    assert result.stats.nodes / 2 < result.stats.exact_nodes < result.stats.nodes
-    assert "as fast" in result.reason and result.objective == pytest.approx(deep[1], rel=1e-4)
+def test_greedy_steps_that_prove_slow_get_little_time(threads, monkeypatch):
+    problem = correlated_subset(np.random.default_rng(0), 36)
+    monkeypatch.setattr(method, "step_seconds", lambda rows: 300 * timing.step_seconds(rows))
+    result, alone = (fabriqp.solve(problem, engine=name, threads=threads) for name in ("auto", "nnls"))
+    assert 0.9 * result.stats.nodes < result.stats.exact_nodes < result.stats.nodes
+    assert result.objective == pytest.approx(alone.objective, rel=1e-4)
 
 
 @pytest.mark.parametrize("engine", ["auto", "nnls"])

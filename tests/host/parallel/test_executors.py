@@ -45,7 +45,10 @@ def test_any_number_of_workers_gives_one_objective_and_the_executor_stays_open(d
     with ThreadPoolExecutor(workers) as executor:
         with fabriqp.Solver(deep[0], engine=engine, executor=executor, **FORCED) as solver:
             result = solver.solve()
-            assert solver._engine._places.count == workers and solver._search.tree.engine_nodes > 1000
+            assert (
+                solver._engine._places[engine == "nnls"].count == workers
+                and solver._search.tree.engine_nodes > 1000
+            )
         assert result.status == "optimal" and result.objective == pytest.approx(deep[1], rel=1e-12)
         assert executor.submit(abs, -1).result() == 1
 

@@ -65,25 +65,25 @@ def test_an_exact_job_sends_its_point_again_if_an_outcome_was_lost():
     for method, boxes, cutoff, _, costs in cases("exact", range(40)):
         job = pickle.loads(pickle.dumps(Job(method, boxes, cutoff + 1e-3, 1.0, 10**6, 4)))
         for outcome in (job.run(), job.run()):
-            assert method._problem.objective(outcome.point) == pytest.approx(costs.min(), abs=2e-6)
+            assert method._problem.objective(*outcome.points) == pytest.approx(costs.min(), abs=2e-6)
             assert len(outcome.rest.bound) == 0 and outcome.bound <= costs.min() + 1e-9
         searched += 1
     assert searched > 25
 
 
 def test_workers_are_dealt_the_lowest_bounds_in_turn():
-    waiting, bounds = backlog.Backlog(1), np.arange(7.0)
-    waiting.add(Subtrees(bounds[:, None], bounds[:, None], bounds))
+    bounds = np.arange(7.0)
+    waiting = backlog.Backlog(Subtrees(bounds[:, None], bounds[:, None], bounds))
     hands = [waiting.take(3, shares).bound.tolist() for shares in (2, 1, 1)]
     assert hands == [[0, 2, 4], [1, 3, 5], [6]] and not waiting
 
 
 def test_a_crowded_backlog_goes_depth_first_and_loses_nothing(monkeypatch):
     monkeypatch.setattr(backlog, "HEAP_BYTES", 1000)
-    waiting = backlog.Backlog(1)
+    waiting = backlog.Backlog(Subtrees.none(1))
     for bounds in ([4.0, 3.0, 5.0], [1.0], [7.0]):
         waiting.add(Subtrees(*[np.array(bounds)[:, None]] * 2, np.array(bounds)))
-    assert waiting.bound() == 1 and sorted(waiting.everything().hi.ravel()) == [1, 3, 4, 5, 7]
+    assert waiting.bound() == 1 and len(waiting) == 5
     assert [waiting.take(1).lo.item() for _ in range(5)] == [7, 1, 3, 4, 5] and not waiting
     assert not waiting.overflows()
     waiting.add(Subtrees(np.zeros((30, 1)), np.zeros((30, 1)), np.zeros(30)))

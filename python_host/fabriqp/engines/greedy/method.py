@@ -140,7 +140,7 @@ class _Worker:
     def run(self, job: Job, signal: Signal) -> Outcome:
         lane, each = self._lane, step_seconds(self._lane.rows)
         lane.signal, lane.boxes = signal, len(job.boxes.bound)
-        lane.lo, lane.hi, lane.bound = (np.array(part) for part in job.boxes)
+        lane.lo, lane.hi, lane.bound = (np.array(part) for part in job.boxes[:3])
         shrinkage = sqrt(max((signal.cutoff - self._root_cost) / self._gap, 1 / SHRINKAGE))
         lane.rough, lane.fine = key_of(self._tolerance * shrinkage), key_of(FINE_TOLERANCE * shrinkage)
         least, most = (int(seconds / each) + 1 for seconds in (job.least_seconds, job.most_seconds))
@@ -150,7 +150,7 @@ class _Worker:
         rest = Subtrees(
             *(
                 np.concatenate([part[lane.leaves : lane.reported], given[lane.started :]])
-                for part, given in zip(out, job.boxes, strict=True)
+                for part, given in zip(out, job.boxes[:3], strict=True)
             )
         )
         seconds = each * (lane.steps + NODE_STEPS * lane.nodes)

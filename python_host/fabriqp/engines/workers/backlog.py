@@ -16,16 +16,19 @@ HEAP_BYTES = 40 << 20
 class Backlog:
     """Gives out the boxes of the lowest bounds first, until there are so many that it must go depth first."""
 
-    def __init__(self, discrete: int) -> None:
-        self._discrete, self._room, self._serial = discrete, HEAP_BYTES // (16 * discrete + 250), count()
+    def __init__(self, boxes: Subtrees) -> None:
+        self._discrete, self._serial, self._has_notes = boxes.lo.shape[1], count(), boxes.notes is not None
+        self._width = 2 * self._discrete + (0 if boxes.notes is None else boxes.notes.shape[1])
+        self._room = HEAP_BYTES // (8 * self._width + 250)
         self._heap: list[tuple[float, int, Floats]] = []
         self._stack: list[tuple[float, int, Floats]] = []
+        self.add(boxes)
 
     def __len__(self) -> int:
         return len(self._heap) + len(self._stack)
 
     def add(self, boxes: Subtrees) -> None:
-        sides = np.concatenate([boxes.lo, boxes.hi], axis=1)
+        sides = np.concatenate([boxes.lo, boxes.hi] + ([] if boxes.notes is None else [boxes.notes]), axis=1)
         entries = zip(boxes.bound.tolist(), self._serial, map(np.ndarray.copy, sides), strict=False)
         for entry in sorted(entries):
             if len(self._heap) < self._room and not self._stack:
@@ -48,12 +51,16 @@ class Backlog:
         """Depth first, only unbounded integers can fill the stack. The tree's own pool is about as large."""
         return len(self._stack) > 8 * self._room
 
-    def everything(self) -> Subtrees:
-        return self._boxes(self._heap + self._stack)
+    def clear(self) -> None:
+        self._heap, self._stack = [], []
 
     def bound(self) -> float:
         return min(self._heap[:1] + self._stack, default=(inf,))[0]
 
     def _boxes(self, entries: list[tuple[float, int, Floats]]) -> Subtrees:
-        sides = np.array([entry[2] for entry in entries]).reshape(len(entries), 2, self._discrete)
-        return Subtrees(sides[:, 0].copy(), sides[:, 1].copy(), np.array([entry[0] for entry in entries]))
+        rows, p = np.array([entry[2] for entry in entries]).reshape(len(entries), self._width), self._discrete
+        bounds, notes = (
+            np.array([entry[0] for entry in entries]),
+            rows[:, 2 * p :] if self._has_notes else None,
+        )
+        return Subtrees(rows[:, :p].copy(), rows[:, p : 2 * p].copy(), bounds, notes)

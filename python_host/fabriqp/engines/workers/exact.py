@@ -8,8 +8,7 @@ from fabriqp.options import DEFAULTS
 from fabriqp.presolve.form import Form
 from fabriqp.result import Status
 from fabriqp.search.auxiliary import AuxiliarySolver
-from fabriqp.search.lending import WORK_SECONDS
-from fabriqp.search.search import Search, Stopped
+from fabriqp.search.search import WORK_SECONDS, Search, Stopped
 from fabriqp.search.subtrees import Declined, Subtrees
 
 #: The counted work between two looks at the signal.
@@ -73,7 +72,7 @@ class _Worker:
             (tree.qp.work - work) * WORK_SECONDS,
             tree.host_nodes - nodes,
             tree.qp.iterations - iterations,
-            tree.best_z.copy() if tree.best < inf and tree.cutoff < signal.cutoff else None,
+            (tree.best_z.copy(),) if tree.best < inf and tree.cutoff < signal.cutoff else (),
         )
 
     def _explore(self, job: Job, signal: Signal) -> None:
@@ -83,10 +82,5 @@ class _Worker:
             if self._search.explore(until_work=tree.qp.work + _SLICE):
                 return
             seconds = (tree.qp.work - first) * WORK_SECONDS
-            called = seconds >= job.least_seconds and signal.calls != job.calls
-            if (
-                called
-                or seconds >= job.most_seconds
-                or (job.most_leaves == 1 and tree.cutoff < signal.cutoff)
-            ):
+            if job.is_over(seconds, signal) or (job.most_leaves == 1 and tree.cutoff < signal.cutoff):
                 return

@@ -37,6 +37,8 @@ class Places:
 
     def __init__(self, threads: int, executor: Executor | None) -> None:
         self._threads, self._executor = int(threads), executor
+        #: What has gone wrong with the executor, if anything.
+        self.trouble = ""
         self._own: ThreadPoolExecutor | None = None
         self._running: dict[Future, tuple[Job, float]] = {}
         #: Jobs that were given up for lost, but may still hold a worker.
@@ -46,10 +48,8 @@ class Places:
     def begin(self) -> None:
         """Forget all jobs, and count the workers again."""
         self.abandon()
-        self.signal, self._failures = Signal(), 0
+        self._failures = 0
         self._done: SimpleQueue[Future] = SimpleQueue()
-        #: What has gone wrong with the executor, if anything.
-        self.trouble = ""
         if self._executor and self._threads == 1:
             self.count = _workers_of(self._executor)
 
@@ -96,8 +96,9 @@ class Places:
         """Jobs that cannot be called back or cancelled end by themselves."""
         for future in [*self._running, *self._overdue]:
             self.signal.calls += 1
+            self.signal.abandoned = 1
             future.cancel()
-        self._running, self._overdue = {}, set()
+        self._running, self._overdue, self.signal = {}, set(), Signal()
 
     def close(self) -> None:
         """The caller's executor stays open."""

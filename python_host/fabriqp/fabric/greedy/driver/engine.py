@@ -26,8 +26,6 @@ from fabriqp.support.arrays import Ints
 TOLERANCE, CAP = 0.013, 100
 #: A spell is at most so many cycles, which keeps limits and Ctrl-C prompt; after a leaf, so many more.
 SPELL_CYCLES, GRACE_CYCLES = 2**22, 2**14
-#: The chip's turns for each node that the host would have needed, over the benchmark's deep trees.
-TURNS_A_NODE = 100
 #: The host's time to scale a problem: a fixed part, and one for each entry of the matrix.
 SCALING_SECONDS, ENTRY_SECONDS = 1.2e-3, 2e-7
 #: The words are scaled again once the gap has shrunk by this factor.
@@ -74,13 +72,10 @@ class GreedyEngine:
             rows > shape.rows
         )
         rows = max(min(rows, shape.rows), 1)
-        groups, entries = shape.groups_for(rows), 0 if self._matrix_loaded else rows * rows // 2
-        words, lanes = entries + 6 * rows, shape.lanes_for(groups)
+        entries = 0 if self._matrix_loaded else rows * rows // 2
+        words = entries + 6 * rows
         link = 4 * words * UART_BITS / board.baud + (2 + words // shape.queue_words) * UART_ROUND_TRIP
-        turn = shape.round_cycles(lanes, groups) / lanes / board.clock_hz
-        return Forecast(
-            SCALING_SECONDS + ENTRY_SECONDS * entries + link, TURNS_A_NODE * turn, objection=objection
-        )
+        return Forecast(SCALING_SECONDS + ENTRY_SECONDS * entries + link, objection=objection)
 
     def lend(self, relaxation: Relaxation, root: Root, subtrees: Subtrees, cutoff: float) -> None:
         """Sends nothing: the load goes with the first spell."""

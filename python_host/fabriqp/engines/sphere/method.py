@@ -1,0 +1,105 @@
+"""Run jobs of enumeration. Boxes are in the reduced problem's variables, and leaves in the host's."""
+
+from math import inf
+
+import numpy as np
+
+from fabriqp.compiled.routines import compile_now
+from fabriqp.compiled.stopwatch import clock
+from fabriqp.engines.job import Job, Method, Outcome, Signal
+from fabriqp.engines.sphere.reduction import Reduced, reduce
+from fabriqp.enumeration import boxes
+from fabriqp.enumeration.boxes import AGAIN, CLOSED, EXPECTED, RUNNING, SINGULAR, Box
+from fabriqp.search.search import WORK_SECONDS, Search
+from fabriqp.search.subtrees import Declined, Subtrees
+from fabriqp.support.arrays import Floats
+
+#: A box is enumerated if that is expected to take at most so many times the cube of its variables, which is
+#: about 25 times its relaxation, and within these limits. The upper one keeps a job near a tenth of a second.
+ALLOWANCE, LEAST_ALLOWANCE, MOST_ALLOWANCE = 100, 2e5, 1e8
+#: The work between two looks at the clock and the signal.
+_SLICE = 2_000_000
+
+
+class SphereMethod(Method):
+    """Raises Declined if enumeration does not suit the search's problem."""
+
+    def __init__(self, search: Search) -> None:
+        super().__init__()
+        self.reduced, tree = reduce(search), search.tree
+        self._rel_gap, self._step, self._wanted = tree.rel_gap, tree.model.cost_step, tree.wanted
+        self._allowance = ALLOWANCE, LEAST_ALLOWANCE
+        compile_now(boxes.advance)
+
+    def everything(self) -> Subtrees:
+        reduced = self.reduced
+        notes = np.zeros((1, boxes.notes_for(len(reduced.g), reduced.carried)))
+        return Subtrees(reduced.lo[None], reduced.hi[None], np.array([-inf]), notes)
+
+    def expected_work(self, open_boxes: Subtrees) -> int:
+        return 0 if open_boxes.notes is None else sum(map(int, open_boxes.notes[:, EXPECTED].tolist()))
+
+    def start(self) -> "_Worker":
+        box = Box.of(self.reduced.integers(), self._wanted)
+        box.leaves.rel_gap, box.leaves.step = self._rel_gap, self._step
+        return _Worker(box, self.reduced, self._allowance)
+
+
+class _Worker:
+    """It searches a job's boxes depth first, and keeps nothing from one job to the next."""
+
+    def __init__(self, box: Box, reduced: Reduced, allowance: tuple[float, float]) -> None:
+        self._box, self._reduced, self._allowance, self._n = box, reduced, allowance, len(reduced.g)
+
+    def run(self, job: Job, signal: Signal) -> Outcome:
+        piece, levels, leaves = self._box.piece, self._box.levels, self._box.leaves
+        piece.work = levels.counted = leaves.size = 0
+        levels.most_counted, leaves.cutoff = job.most_nodes, job.cutoff
+        assert job.boxes.notes is not None
+        stack = list(zip(*job.boxes[:3], job.boxes.notes, strict=True))[::-1]
+        self._deadline = clock() + job.time_left
+        while stack:
+            leaves.cutoff = min(leaves.cutoff, signal.cutoff)
+            if (top := stack.pop())[2] < leaves.cutoff:
+                stack += self._search(*top, signal)
+            if (
+                job.is_over(piece.work * WORK_SECONDS, signal)
+                or self._must_stop(signal)
+                or leaves.size >= job.most_leaves
+                or 2 * levels.counted > job.most_nodes
+            ):
+                break
+        rest = Subtrees(*map(np.array, zip(*stack, strict=True))) if stack else Subtrees.none(self._n)
+        points = self._reduced.origin + leaves.point[: leaves.size, : self._n] @ self._reduced.back.T
+        found = Subtrees(points, points, leaves.least[: leaves.size].copy())
+        return Outcome(rest, found, leaves.cutoff, piece.work * WORK_SECONDS, levels.counted, 0)
+
+    def _must_stop(self, signal: Signal) -> bool:
+        return bool(signal.abandoned) or clock() > self._deadline
+
+    def _search(self, lo: Floats, hi: Floats, bound: float, notes: Floats, signal: Signal) -> list[tuple]:
+        """What is left of a box, with the most hopeful part last."""
+        box, piece, n = self._box, self._box.piece, self._n
+        piece.box_lo[:n], piece.box_hi[:n], box.notes[:] = lo, hi, notes
+        each, least = self._allowance
+        box.allowance = min(each * np.count_nonzero(lo < hi) ** 3 + least, MOST_ALLOWANCE)
+        outcome = boxes.advance(box, True, _SLICE)
+        while outcome == RUNNING and not self._must_stop(signal):
+            box.leaves.cutoff = min(box.leaves.cutoff, signal.cutoff)
+            outcome = boxes.advance(box, False, _SLICE)
+        if outcome == SINGULAR:
+            raise Declined("the cost is too nearly singular to enumerate", final=True)
+        if outcome == CLOSED:
+            return []
+        lo, hi, bound, notes = (
+            piece.box_lo[:n].copy(),
+            piece.box_hi[:n].copy(),
+            max(bound, box.bound),
+            box.notes.copy(),
+        )
+        if outcome in (RUNNING, AGAIN):
+            return [(lo, hi, bound, notes)]
+        notes[EXPECTED] /= 2
+        lower_hi, upper_lo = hi.copy(), lo.copy()
+        lower_hi[box.variable], upper_lo[box.variable] = box.below, box.below + 1
+        return [(lo, lower_hi, bound, notes), (upper_lo, hi, bound, notes)][:: -1 if box.lower_first else 1]
