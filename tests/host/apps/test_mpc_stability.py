@@ -59,6 +59,13 @@ def test_so_they_are_for_random_plants_in_any_units(seed):
     assert_step(Controller(plant, Cost(state=s**-2, input=t**-2), horizon), s * x, cost, t * first)
 
 
+def test_so_they_are_around_a_point_that_is_far_from_zero():
+    plant = MLD(2, 1, B5=-300, state_bounds=(295, 305), input_bounds=(-2, 2))
+    controller = Controller(plant, Cost(state=1, input=0.1, state_target=300), 100)
+    controller.step(300)
+    assert_step(controller, 301, *riccati(*np.array([2, 1, 1, 0.1]).reshape(4, 1, 1), 100, np.ones(1)))
+
+
 def test_a_dead_time_is_fed_back_through():
     plant = Equations(
         states={"x": (None, None)}, inputs={"u": (-50, 50)}, next={"x": "1.5 * x + previous(u, 2)"}

@@ -14,7 +14,7 @@ from fabriqp.apps.mpc.control.constraints import Restrictions
 from fabriqp.apps.mpc.control.cost import Cost
 from fabriqp.apps.mpc.control.decisions import Plan
 from fabriqp.apps.mpc.control.feedback import Feedback, substitution
-from fabriqp.apps.mpc.control.layout import Sparse
+from fabriqp.apps.mpc.control.layout import Sparse, stacked
 from fabriqp.apps.mpc.control.parametric import Parametric, quickest
 from fabriqp.apps.mpc.control.stages import Rows, Stages
 from fabriqp.apps.mpc.formulas.leeway import Leeway, finite, widths
@@ -76,9 +76,8 @@ class Condensed(Parametric):
         if recovering:
             later = replace(leeway, widening=self.reach, clearance=_RECOVERY_CLEARANCE)
         first = replace(later, widening=self.reach, measured=True)
-        stages = self.stages = Stages(
-            model, cost, horizon, (output_bounds, terminal_bounds), restrictions, first, later
-        )
+        bounds = output_bounds, terminal_bounds
+        stages = self.stages = Stages(model, cost, horizon, bounds, restrictions, first, later)
         at, relaxed = stages.layout, restrictions.integer_horizon
         self.model, self.cost, self.horizon, self.memory = stages.model, stages.cost, horizon, len(at.past)
         self.lasting = horizon if relaxed is None else min(count("integer_horizon", relaxed), horizon)
@@ -90,33 +89,21 @@ class Condensed(Parametric):
         n = len(self.places) + len(soft)
         check_size(n, len(stages.rows.step) // 2)  # opposite rows will be joined
         self.feedback = Feedback(stages, tolerated)
-        fed = np.concatenate([np.zeros(0, int), *(gain[0] for gain in self.feedback.gains.values())])
         root, linear, products = self._substitute(n)
-        rows = Rows.joined([stages.rows, self._bounds_as_rows(np.sort(fed))])
+        self.idle_terms = self._idle(root[:, :n])
+        fed = np.sort(np.concatenate([np.zeros(0, int), *(gain[0] for gain in self.feedback.gains.values())]))
+        rows = Rows.joined([stages.rows, self._bounds_as_rows(fed)])
         self.labelled = rows = replace(rows, matrix=rows.matrix @ self._signals)
-        plain = ~np.isin(self.places, fed)
-        lb, ub = (
-            np.where(plain, stages.lb[self.places], -np.inf),
-            np.where(plain, stages.ub[self.places], np.inf),
-        )
-        felt = set(stages.terms[np.diff(root[:, :n].indptr) > 0])
-        felt |= {"state"} if cost.terminal is None and "terminal" in felt else set()
-        weights = ("output", "input", "binary", "auxiliary", "state", "terminal", "input_change")
-        self.idle_terms = [term for term in weights if term not in felt and self.cost.has(term)]
+        stated = stages.lb[self.places], stages.ub[self.places]
+        lb, ub = np.where(np.isin(self.places, fed), [[-np.inf], [np.inf]], stated)
         if len(soft):
             price = _RECOVERY_PRICE * (self._swing(root, linear, products, widths((lb, ub)), n) or 1.0)
             slacks = Sparse(scipy.sparse.eye(len(soft), len(linear), len(lb)))
-            root, rows = (
-                scipy.sparse.vstack([root, price**0.5 * slacks], "csr"),
-                _yielding(rows, soft, slacks),
-            )
+            root, rows = stacked(root, price**0.5 * slacks), _yielding(rows, soft, slacks)
             lb, ub = np.r_[lb, -rows.reach[soft]], np.r_[ub, rows.reach[soft]]
-        whole = stages.whole[self.places] & (
-            (self.places < self.lasting * self.width) | (self.lasting == horizon)
-        )
-        super().__init__(
-            (root, linear, products), (rows.matrix, rows.lower, rows.upper), (lb, ub), np.flatnonzero(whole)
-        )
+        early = self.places < (self.lasting * self.width if self.lasting < horizon else at.decisions)
+        integer = np.flatnonzero(stages.whole[self.places] & early)
+        super().__init__((root, linear, products), (rows.matrix, rows.lower, rows.upper), (lb, ub), integer)
 
     def variant(
         self,
@@ -153,23 +140,24 @@ class Condensed(Parametric):
         places[np.r_[at.parameters, spared]] = np.arange(n, size + len(spared))
         signals = substitution(stages, self.feedback, places, size + len(spared))
         self._signals, linear = signals[:, :size], signals.T @ stages.linear
-        priced = [stages.model.priced[index] for index in stages.coefficients]
-        known, other = (
-            scipy.sparse.vstack(
-                [Sparse((0, at.size)), *(at.spread(row[None], at.of_model) for row in rows)], "csr"
-            )
-            @ self._signals
-            for rows in ([p.known for p in priced], [p.other for p in priced])
-        )
         outputs = at.spread(stages.outputs, at.of_model)
-        self._readout = quickest(
-            scipy.sparse.vstack([at.select(np.r_[at.own.ravel(), at.x.ravel()]), outputs], "csr") @ signals
-        )
-        self._factors = (quickest(known), quickest(other)) if priced else None
-        products = other.T.multiply(linear[size:]) @ known + (stages.other @ self._signals).T @ (
-            stages.known @ self._signals
-        )
-        return stages.root @ self._signals, linear[:size], Sparse(products)[:, n:]
+        self._readout = quickest(stacked(at.select(at.own), at.select(at.x), outputs) @ signals)
+        self._factors: tuple[Any, Any] | None
+        known, other, self._factors = stages.known @ self._signals, stages.other @ self._signals, None
+        if priced := [stages.model.priced[index] for index in stages.coefficients]:
+            first, second = (
+                stacked(*(at.spread(row[None], at.of_model) for row in rows)) @ self._signals
+                for rows in ([p.known for p in priced], [p.other for p in priced])
+            )
+            self._factors = quickest(first), quickest(second)
+            known, other = stacked(known, first), stacked(other, second.multiply(linear[size:, None]))
+        return stages.root @ self._signals, linear[:size], Sparse(other.T @ known[:, n:])
+
+    def _idle(self, root: Sparse) -> list[str]:
+        felt = set(self.stages.terms[np.diff(root.indptr) > 0])
+        felt |= {"state"} if self.cost.terminal is None and "terminal" in felt else set()
+        weights = ("output", "input", "binary", "auxiliary", "state", "terminal", "input_change")
+        return [term for term in weights if term not in felt and self.cost.has(term)]
 
     def _bounds_as_rows(self, columns: Ints) -> Rows:
         stages, names = self.stages, self.model.names.inputs
@@ -193,7 +181,11 @@ class Condensed(Parametric):
             return problem
         # Rows whose entries die away over the steps would suggest absurd ranges for what has no bounds.
         lb, ub = finite((self.lb, self.ub))
-        return problem.replace(lb=lb, ub=ub)
+        activity = problem.A @ np.clip(0.0, lb, ub)
+        miss = activity - np.clip(
+            activity, problem.l, problem.u
+        )  # a solver learns nothing if it is infeasible
+        return problem.replace(lb=lb, ub=ub, l=problem.l + miss, u=problem.u + miss)
 
     def signals(self, columns: Ints) -> Floats:
         """The matrix that gives these columns of ``stages.layout`` from s. A mere coefficient counts as 0."""

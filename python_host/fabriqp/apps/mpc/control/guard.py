@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from fabriqp.apps.mpc.control.condensed import Condensed
-from fabriqp.apps.mpc.control.layout import Sparse
+from fabriqp.apps.mpc.control.layout import Sparse, stacked
 from fabriqp.apps.mpc.control.parametric import Parametric
 from fabriqp.apps.mpc.control.planner import Planner
 from fabriqp.apps.mpc.formulas.leeway import widths
@@ -55,7 +55,7 @@ class Guard(Parametric):
             last = unit(len(used) + m.inputs + at.past[0, 0] - at.decisions)
             pull = Sparse(scipy.sparse.diags(_STAYING * scale / widths(m.input_bounds)) @ (unit(0) - last))
             root.append(pull[m.integer_inputs])
-        cost = scipy.sparse.vstack(root, "csr"), np.zeros(len(used) + m.inputs + size), None
+        cost = stacked(*root), np.zeros(len(used) + m.inputs + size), None
         whole = np.flatnonzero(np.isin(used, miqp.integer))
         super().__init__(
             cost, (own(rows.matrix), rows.lower, rows.upper), (miqp.lb[used], miqp.ub[used]), whole

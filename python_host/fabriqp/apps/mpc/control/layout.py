@@ -78,3 +78,7 @@ class Layout:
         """A signal's columns, later by some steps. If it is not remembered, no row reads those before 0."""
         before = np.full(steps, self.one[0, 0]) if slot is None else self.past[:steps, slot][::-1]
         return np.r_[before, columns][: len(columns)]
+
+
+def stacked(*matrices: Sparse) -> Sparse:
+    return scipy.sparse.vstack(matrices, "csr")

@@ -4,10 +4,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 import fabriqp
-from fabriqp.apps.mpc.control.layout import Sparse
+from fabriqp.apps.mpc.control.layout import Sparse, stacked
 from fabriqp.support.arrays import Floats, Ints, check_size
 
 #: Up to so many entries, a dense matrix multiplies a vector faster than a sparse one.
@@ -42,7 +41,7 @@ class Parametric:
         self._F = F[self._moving].toarray()
         parts = [self._rows[:, n:], self._root[:, n:], self._products]
         self._by_parameters, self._ends = (
-            quickest(scipy.sparse.vstack(parts, "csr")),
+            quickest(stacked(*parts)),
             np.cumsum([p.shape[0] for p in parts]),
         )
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from fabriqp.apps.checks import positive, vector
 from fabriqp.apps.mpc.control.constraints import Restrictions
 from fabriqp.apps.mpc.control.cost import Cost
-from fabriqp.apps.mpc.control.layout import Layout, Sparse
+from fabriqp.apps.mpc.control.layout import Layout, Sparse, stacked
 from fabriqp.apps.mpc.control.rules import StageRules
 from fabriqp.apps.mpc.formulas.leeway import Leeway, widths
 from fabriqp.apps.mpc.plants.mld import MLD
@@ -60,7 +59,7 @@ class Rows:
             np.concatenate([np.resize(getattr(b, f.name), n) for b, n in zip(blocks, sizes, strict=True)])
             for f in fields(cls)[1:]
         )
-        return cls(scipy.sparse.vstack([block.matrix for block in blocks], "csr"), *values)
+        return cls(stacked(*[block.matrix for block in blocks]), *values)
 
 
 class Stages:
@@ -188,7 +187,7 @@ class Stages:
         weighted["soft"] = (np.ones((1, 1)), priced[:, None], quadratic[priced])
         roots = [faded(rows, columns, np.sqrt(factors)) for rows, columns, factors in weighted.values()]
         self.root, self.terms = (
-            scipy.sparse.vstack(roots, "csr"),
+            stacked(*roots),
             np.repeat(list(weighted), [r.shape[0] for r in roots]),
         )
         self.linear = np.pad(linear, (0, at.size - len(linear)))
