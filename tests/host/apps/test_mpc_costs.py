@@ -247,3 +247,34 @@ def test_integers_are_relaxed_after_their_horizon_and_no_relaxed_input_is_applie
 def test_a_wrong_formula_is_quoted(formula, message):
     with pytest.raises(ProblemError, match=message):
         Controller(stepper(), Cost(formula=formula), 2)
+
+
+def random_formula(rng, depth):
+    if not depth:
+        return rng.choice(["x", "n", "on", "p", "previous(n)", "0.37", "(x - 1.13)"])
+    shapes = ["abs({})", "max({}, {})", "min({}, {})", "({} - {})", "({} + 0.61 * {})", "(on * ({}))", "-{}"]
+    return rng.choice(shapes).format(*(random_formula(rng, rng.integers(depth)) for _ in range(2)))
+
+
+@pytest.mark.filterwarnings("ignore::fabriqp.apps.mpc.DesignWarning")
+@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 1000), marks=pytest.mark.slow)], ids=str)
+def test_random_formulas_and_rules_agree_with_enumeration(seeds):
+    plant, choices = stepper(disturbances={"p": (-2, 2)}), list(itertools.product((0, 1), (-1, 0, 1)))
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        a, b, c, d = (random_formula(rng, 4) for _ in range(4))
+        formula, rule = f"{a} + ({b}) ** 2 + p * abs(x - n)", f"{c} + n <= {d} + 0.703"
+        prices = rng.uniform(-2, 2, 2)
+        best = np.inf
+        for plan in itertools.product(choices, repeat=2):
+            x, last, total = 0.4, 0, 0.0
+            for (on, n), p in zip(plan, prices, strict=True):
+                names = {"x": x, "on": on, "n": n, "p": p, "previous": lambda _, last=last: last}
+                total += eval(formula, names) if eval(rule, names) else np.inf
+                x, last = 0.8 * x + 0.7 * on + n, n
+            best = min(best, total)
+        found = Controller(plant, Cost(formula=formula), 2, constraints=rule, recovery=seed % 2).step(
+            0.4, 0, prices
+        )
+        cost = found.plan.cost if found.source is Source.OPTIMAL else np.inf
+        assert cost == pytest.approx(best, rel=2e-4, abs=1e-5), (seed, formula, rule)

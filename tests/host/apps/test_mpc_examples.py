@@ -172,7 +172,7 @@ def test_the_oven_matches_an_independent_filter_and_model_and_ends_with_no_offse
         start.value, bias.value, before.value = estimates[k][:2], estimates[k][2], history[k : k + 1]
 
     assert_same_costs(cp, run, cost, rules, place)
-    assert run.states[-1, 1] == pytest.approx(180, abs=0.01)
+    assert run.states[-1, 1] == pytest.approx(180, abs=0.002)
 
 
 def test_the_pendulum_matches_an_independent_model_at_every_step(cp):

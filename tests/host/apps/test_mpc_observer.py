@@ -101,6 +101,15 @@ def test_an_offset_of_an_output_moves_its_rules_too():
     )
 
 
+def test_a_disturbance_that_is_not_given_can_be_estimated():
+    plant = lag(load="w", disturbances={"w": (-1, 1)})
+    controller, x = Controller(plant, TRACKING, 6, observer=Observer(offsets=["w"])), np.zeros(2)
+    for _ in range(80):
+        decision = controller.step(x[1], 2)
+        x = plant.step(x, decision.input, 0.3)[0]
+    assert np.r_[decision.estimate, decision.offsets] == pytest.approx([*x, 0.3], abs=1e-4)
+
+
 def test_the_first_measurement_is_trusted_and_a_bill_needs_none():
     plant = Equations(
         states={"T": (0, 99), "bill": (None, None)},

@@ -147,7 +147,7 @@ class Controller:
             offsets=self.filter.effects if self.filter else None,
         )
         self.miqp = Condensed(planned, cost, self.horizon, output_bounds, terminal_bounds, restrictions)
-        self._review = Review(self.miqp, bool(self.filter and self.filter.offsets))
+        self._review = Review(self.miqp, self.filter.offsets if self.filter else ())
         self._open(engine=engine, **options)
         if self._budget is not None:
             for planner in self._planners():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -225,11 +225,9 @@ def _pick(measured: Labels, outputs: Labels, states: Labels) -> Floats:
 
 def _noise(what: str, given: Any, names: Labels, default: Floats) -> Floats:
     named = dict(zip(names, np.where(default > 0, default, 1.0), strict=True))
-    noise = named_vector(
-        f"observer.{what}",
-        named | given if isinstance(given, dict) else named if given is None else given,
-        names,
-    )
+    if given is None or isinstance(given, Mapping):
+        given = named | dict(given or {})
+    noise = named_vector(f"observer.{what}", given, names)
     if (noise <= 0).any():
         raise ProblemError(f"observer.{what} must be above 0, but holds {noise.min():g}")
     return noise

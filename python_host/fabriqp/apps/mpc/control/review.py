@@ -1,5 +1,6 @@
 """Find the weights and signals that have no effect on a controller's inputs, or work against each other."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ _LEAST_GAP = 1e-4
 class Review:
     """Warns of a design's faults when it is made, and of each fault in its signals when that first occurs."""
 
-    def __init__(self, miqp: Condensed, offsets: bool = False) -> None:
-        self._miqp, self._said = miqp, set[str]()
+    def __init__(self, miqp: Condensed, offsets: Collection[str] = ()) -> None:
+        self._miqp, self._said, self._estimated = miqp, set[str](), offsets
         m, cost = miqp.model, miqp.cost
         self._weighted: Any = cost.weight("output", m.outputs).any(axis=0)
         self._felt = miqp.disturbances_felt()
@@ -99,7 +100,8 @@ class Review:
             ("reference", 0 if reference is None else reference, names.outputs, self._weighted),
             ("disturbance", disturbance, names.disturbances, self._felt),
         ):
-            if absent := [name for name in left_out(signal, own) if matters[own.index(name)]]:
+            absent = [name for name in left_out(signal, own) if matters[own.index(name)]]
+            if absent := [name for name in absent if kind == "reference" or name not in self._estimated]:
                 self._once(
                     f"no {kind}", f"no {kind} is given for {', '.join(absent)}, so it is taken as zero"
                 )
