@@ -45,6 +45,8 @@ class Basis(Struct):
     #: The echelon rows, and in the end the basic variables' rows of Z, with the size of their terms.
     Z: Floats = floats("most", "n")
     Z_size: Floats = floats("most", "n")
+    #: The largest of those sizes, with each variable measured in its width.
+    gain: float
     #: ``steps[r][s]`` is the multiple of row s taken from row r; the diagonal holds the pivots.
     steps: Floats = floats("most", "most")
     #: The free variables' origin is here, unless their range is far away. Whether any is not at zero.
@@ -81,6 +83,8 @@ def eliminate(model: Model, basis: Basis, work: int) -> bool:
             basis.Z[r][f] = -basis.Z[r][basis.free_variable[f]]
             cancelled = _OWN_ROUNDING * basis.Z_size[r][basis.free_variable[f]]
             basis.Z_size[r][f] = max(abs(basis.Z[r][f]), cancelled)
+            gain = basis.Z_size[r][f] * model.width[basis.free_variable[f]] / model.width[basis.basic[r]]
+            basis.gain = max(basis.gain, gain)
     return True
 
 

@@ -222,10 +222,11 @@ class Form:
         _, pivots, rank, _ = lapack.dpstrf(scaled, tol=100 * FLAT)
         flat = pivots[rank if scaled.diagonal().max() > 100 * FLAT else 0 :] - 1
         self.qp.weight[variables[flat]] = nominal[flat]
-        for growth in (1.0, 1e1, 1e2, 1e4):
+        for growth in (1.0, 1e1, 1e2, 1e3, 1e4):
             if (yield from self._try_factor(weigh=False)):
                 return
-            self.qp.weight[variables] = growth * nominal
+            # However small the cost's scale, a weight must outdo the rounding in its variable's curvature.
+            self.qp.weight[variables] = growth * np.maximum(nominal, 1e-13 * cost.H.diagonal()[:free])
         raise ProblemError("the Hessian cannot be factored: it is not convex, or its entries overflow")
 
     def _try_factor(self, *, weigh: bool) -> Generator[None, None, bool]:

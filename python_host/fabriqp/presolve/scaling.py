@@ -23,6 +23,8 @@ from fabriqp.support.tolerances import (
 _SWEEPS = 8
 #: A larger bound is more likely a way of saying that there is none.
 _MEANINGFUL = 1e6
+#: How far a curved variable's width may be from that at which it costs as much as the others.
+_UNEVEN = 1e3
 #: The weight of the vote of a row with a big M, which says as little.
 _FAINT = 1e-2
 #: The side of a row with integers counts for at most this, which keeps what it forgives within the promise.
@@ -70,6 +72,23 @@ def estimate_widths(model: Model) -> None:
             unknown += 1
     if unknown:
         _balance_rows(model)
+    if unknown and pull == 0.0:
+        _even_out_curvature(model)
+
+
+@routine
+def _even_out_curvature(model: Model) -> None:
+    """Rows whose entries fade geometrically, as a stable system's do, balance only with absurd widths."""
+    total = votes = 0.0
+    for j in range(model.n):
+        if model.Q[j][j] > 0.0:
+            vote = 1.0 if 0.0 < model.hi[j] - model.lo[j] < _MEANINGFUL else 1e-6
+            total += vote * log(model.width[j] * sqrt(model.Q[j][j]))
+            votes += vote
+    for j in range(model.n):
+        if model.Q[j][j] > 0.0 and model.hi[j] - model.lo[j] >= _MEANINGFUL and not model.is_integer[j]:
+            even = exp(total / votes) / sqrt(model.Q[j][j])
+            model.width[j] = min(max(model.width[j], even / _UNEVEN), even * _UNEVEN)
 
 
 @routine
@@ -142,12 +161,16 @@ def size_rows(model: Model) -> None:
 
 @routine
 def size_cost(model: Model) -> None:
-    """The constant, or the most that a move of one variable costs: a typical one, or 1 within its bounds."""
-    model.cost_size = abs(model.constant)
+    """The constant, or the most that a move of one variable costs: a typical one, or 1 within its bounds.
+
+    It counts as 1 if it is more, or if there is no cost.
+    """
+    size = abs(model.constant)
     for j in range(model.n):
         least = 1.0 if model.hi[j] - model.lo[j] < inf else 0.0
         move = min(max(model.width[j], least), model.implied_hi[j] - model.implied_lo[j])
-        model.cost_size = max(model.cost_size, (abs(model.c[j]) + 0.5 * abs(model.Q[j][j]) * move) * move)
+        size = max(size, (abs(model.c[j]) + 0.5 * abs(model.Q[j][j]) * move) * move)
+    model.cost_size = size if 0.0 < size < 1.0 else 1.0
 
 
 @routine

@@ -17,7 +17,7 @@ from fabriqp.presolve.elimination import weigh_equalities
 from fabriqp.presolve.steep import is_steep, row_of
 from fabriqp.proofs.origin import from_origin, off_equalities
 from fabriqp.proofs.state import SPENT, Proof
-from fabriqp.support.tolerances import EPSILON, FAR_BOUND, LEVEL_BESIDE_STEEPEST, LEVEL_SLOPE
+from fabriqp.support.tolerances import EPSILON, FAR_BOUND, LEVEL_SLOPE
 
 
 @routine
@@ -25,7 +25,8 @@ def take_proposal(proof: Proof, is_ray: bool) -> None:
     """The node solver's point and multipliers, or its ray. The box stands in for the variables' own rows."""
     qp, count = proof.qp, 0
     fill(proof.pivots, 0.0, proof.rank)
-    for position in range(qp.active + is_ray):
+    has_cost = proof.tilt + proof.stiffness != 0.0  # or else zeros are the exact multipliers
+    for position in range(qp.active + is_ray if is_ray or has_cost else 0):
         i, y = qp.member[position], qp.column[position] if is_ray else qp.y[position]
         if i >= proof.n:
             proof.row[count], proof.y[count] = i, y
@@ -121,8 +122,8 @@ def _worst_end(proof: Proof, j: int, rate: float) -> float:
 
 @routine
 def _over_range(proof: Proof, j: int) -> float:
-    """The least that variable j's residual can add within its range. It sets ``slope``."""
-    r, error = proof.residual[j], 1.5 * proof.rounding * proof.terms[j]
+    """The least that variable j's residual can add in its range, with room for summing. It sets ``slope``."""
+    r, error = proof.residual[j], 2 * proof.rounding * proof.terms[j]
     proof.slope[j] = 0.0
     if abs(r) > error:
         end = _worst_end(proof, j, r)
@@ -135,7 +136,7 @@ def _over_range(proof: Proof, j: int) -> float:
 
 @routine
 def _most_slope(proof: Proof, j: int) -> float:
-    return abs(proof.residual[j]) + 1.5 * proof.rounding * proof.terms[j]
+    return abs(proof.residual[j]) + 2 * proof.rounding * proof.terms[j]
 
 
 @routine
@@ -164,28 +165,31 @@ def _charge_residual(proof: Proof) -> float:
         off = off_equalities(proof)
         pull = (pull + proof.stiffness * off) / proof.firmness
         curved = kept - pull * (off + 0.5 * pull / (SPENT * proof.firmness))
-    scale = abs(value) + proof.cost.typical
-    is_curved = curved > -1e-11 * scale
+    trifle = 1e-11 * (abs(value) + abs(proof.value) + proof.model.cost_size)
+    is_curved = curved > -trifle
     if not is_curved:
-        boxed = _forgive_level_slopes(proof) if boxed < -1e-12 * scale else boxed
+        boxed = _forgive_level_slopes(proof) if boxed < -trifle else boxed
         is_curved = curved >= boxed and curved > -inf
     proof.bend = (1 - SPENT) * proof.firmness**3 if is_curved else 0.0
-    charge = curved if is_curved else boxed
-    return value + charge - EPSILON * abs(value) - proof.rounding * abs(charge)
+    return value + (curved if is_curved else boxed) - EPSILON * abs(value)
 
 
 @routine
 def _forgive_level_slopes(proof: Proof) -> float:
     """Add up the charges in ``product``, but for level slopes towards far bounds; see `tolerances`."""
-    width, typical = proof.model.width, proof.cost.typical
-    steepest, total = typical, 0.0
+    model, width = proof.model, proof.model.width
+    steepest = dearest = total = 0.0
     for j in range(proof.n):
-        moved = proof.origin[j] + proof.step[j] - proof.basis.origin[j]
-        own = proof.origin_terms[j] + abs(proof.model.Q[j][j] * moved)
-        steepest = max(steepest, own * width[j])
+        beyond = abs(proof.origin[j] + proof.step[j]) + min(
+            width[j], 1.0
+        )  # a perfect fit has no slope at all
+        own = abs(model.c[j]) + abs(model.Q[j][j]) * beyond
+        steepest, dearest = max(steepest, own), max(dearest, own * width[j])
     for j in range(proof.n):
-        level = min(LEVEL_SLOPE * (proof.terms[j] * width[j] + typical), LEVEL_BESIDE_STEEPEST * steepest)
-        if not (_is_far(proof, j, proof.product[j]) and _most_slope(proof, j) * width[j] <= level):
+        # The widths are estimates, so they may only make this stricter.
+        level = LEVEL_SLOPE * (proof.terms[j] + min(steepest, proof.cost.typical / width[j]))
+        level = min(level, 1e2 * LEVEL_SLOPE * dearest / width[j])
+        if not (_is_far(proof, j, proof.product[j]) and _most_slope(proof, j) <= level):
             total += proof.product[j]
     return total
 
@@ -193,16 +197,16 @@ def _forgive_level_slopes(proof: Proof) -> float:
 @routine
 def _charge_ray(proof: Proof) -> float:
     """Infinity if the box holds no point. If far variables might allow one, the least that it costs."""
-    near = far = pull = size = 0.0
+    near = far = pull = 0.0
     for j in range(proof.n):
         charge = _over_range(proof, j)
         if _is_far(proof, j, charge):
             far, pull = far + charge, pull + _most_slope(proof, j) * proof.reach[j]
         else:
-            near, size = near + charge, size + abs(charge)
-    miss = proof.value + near - proof.rounding * (size + abs(proof.value))
+            near += charge
+    miss = proof.value + near - proof.rounding * abs(proof.value)
     proof.is_open, proof.bend = int(miss > 0.0), 0.0
-    if miss + (1 + proof.rounding) * far > 0.0:
+    if miss + far > 0.0:
         return inf
     if not (miss > 0.0 and proof.firmness):
         return -inf

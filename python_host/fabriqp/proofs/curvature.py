@@ -12,7 +12,7 @@ strictly convex, or the errors may be too large, ``firmness`` is 0.
 The bounds are those of Higham, Accuracy and Stability of Numerical Algorithms, chapters 8 to 10.
 """
 
-from math import sqrt
+from math import inf, sqrt
 
 from fabriqp.compiled.jit import kernel
 from fabriqp.compiled.routines import routine
@@ -20,6 +20,9 @@ from fabriqp.compiled.vectors import add_terms, fill
 from fabriqp.presolve.elimination import weigh_equalities
 from fabriqp.proofs.state import Proof
 from fabriqp.support.tolerances import CANCELLED, EPSILON
+
+#: The work grows with the cube of the number of equalities.
+_MOST_TRACED = 600
 
 
 @kernel
@@ -48,12 +51,13 @@ def bound_errors(proof: Proof) -> None:
     for j in range(n):
         proof.stiffness += proof.terms[j] * reach[j]
         proof.spread += reach[j] / model.width[j]
-    # The elimination sets to zero what has cancelled, which is a backward error too.
     solving = (n + 8) * EPSILON * (1 + roots)
-    slip = 3 * ((n + 8) * EPSILON + CANCELLED) * (1 + _trace_equalities(proof)) if proof.rank else 0.0
+    slip = inf if proof.qp.proximal or proof.rank > _MOST_TRACED else 0.0
+    if proof.rank and slip == 0.0:  # the elimination zeroes what has cancelled, which is a backward error too
+        slip = 3 * ((n + 8) * EPSILON + CANCELLED) * (1 + _trace_equalities(proof))
     proof.distortion = 2 * solving + slip
     softness = 3 * (solving * roots + slip * proof.stiffness + proof.distortion)
-    proof.firmness = 1 - softness if softness < 0.25 and proof.qp.proximal == 0 else 0.0
+    proof.firmness = 1 - softness if softness < 0.25 else 0.0
 
 
 @routine

@@ -23,11 +23,12 @@ def balanced(problem: Any, x: Floats, duals: Duals) -> Duals:
 
 
 def _imbalance(problem: Any, x: Floats, duals: Duals) -> float:
-    """The largest residual of ``Qx + c + A' rows + G' equalities + bounds``, beside the largest part."""
+    """The largest residual of ``Qx + c + A' rows + G' equalities + bounds``, beside the largest term."""
     parts = np.array(
         [problem.Q @ x, problem.c, duals.rows @ problem.A, duals.equalities @ problem.G, duals.bounds]
     )
-    return float(np.abs(parts.sum(axis=0)).max() / max(np.abs(parts).max(), 1e-300))
+    largest = max(np.abs(parts).max(), np.abs(problem.Q.diagonal() * x).max(), 1e-300)
+    return float(np.abs(parts.sum(axis=0)).max() / largest)
 
 
 def _refined(problem: Any, x: Floats, duals: Duals) -> tuple[Floats, Duals]:

@@ -30,7 +30,7 @@ _PLUNGE = 100
 _WAITING = -2
 
 
-@slow_kernel
+@kernel
 def begin(tree: Tree) -> None:
     """Forget any earlier search, and open the root."""
     model, pool = tree.model, tree.pool

@@ -265,7 +265,9 @@ def _settle_integral(tree: Tree, node: int) -> int:
     if row < 0 and _furthest_from_integral(tree) <= _EXACT:
         cost = keep(tree, tree.z)
         gap, rounding = cost - pool.bound[node], 1e-12 * _terms(qp)
-        if gap <= 1e-9 * abs(cost) + min(rounding, 1e-9) and not _holds_others(tree, lo, hi):
+        if gap <= 1e-9 * abs(cost) + min(rounding, 1e-9 * model.cost_size) and not _holds_others(
+            tree, lo, hi
+        ):
             prune(tree, node, cost)
             return RUNNING
         concave = tree.p == 0 and model.shortfall > 0.0 and gap <= rounding + model.shortfall

@@ -39,6 +39,9 @@ _PROGRESS_INTERVAL = 0.25
 _REVIEWS = (30, 60, 120, 240, 0)
 #: An engine's set-up takes about this long for each row and squared variable.
 _ENGINE_SECONDS = 3e-10
+#: An engine's bounds rest on the problem without its equalities. So it gets none in which eliminating them
+#: magnifies rounding more than this.
+_MOST_GAIN = 1e5
 _DEFEAT = (
     "rounding defeats the check of a relaxation. Look for nearly parallel rows, a nearly flat cost or very "
     "wide bounds, and rescale the problem"
@@ -82,12 +85,15 @@ class Search:
             passes.imply_row_sides,
             curvature.bound_errors,
             measure_origin,
-            # These come last, to give the process that compiles them the most time.
             kernels.begin,
+            # These come last, to give the process that compiles them the most time.
             kernels.advance,
             kernels.close_doubtful,
         )
         self.form, self.host_rounder = form, host_rounder
+        self._unfit = ""
+        if engine and form.basis.gain > _MOST_GAIN:
+            engine, self._unfit = None, "the equalities magnify rounding too much for an engine's bounds"
         #: An engine relaxes the nodes that the tree sends it, and a searcher is lent whole subtrees.
         self.engine = cast(Engine, engine) if hasattr(engine, "relax") else None
         self.searcher = None if self.engine else cast(Searcher | None, engine)
@@ -114,7 +120,7 @@ class Search:
         #: Whether the engine has begun, and whether the open nodes cover less than the whole problem.
         self.engaged = self.partial = False
         #: Why the engine was given no nodes, if it could have had some.
-        self.idle_reason = ""
+        self.idle_reason = self._unfit
         #: Whether a searcher has had subtrees, and the best bound that one has proven on all that is not
         #: closed.
         self.has_lent, self.lent_bound = False, -inf

@@ -20,9 +20,9 @@ INFEASIBLE_MISS = 100.0
 PROMISED_MISS = 9e-7
 
 #: A bound this many of a variable's widths away is far. Towards such a bound, or none, a slope counts as
-#: level if it is below both these shares: of its own terms and a typical slope, and of the cost's steepest.
+#: level if it is below this share of its own terms plus the cost's steepest slope.
 FAR_BOUND = 1e3
-LEVEL_SLOPE, LEVEL_BESIDE_STEEPEST = 1e-11, 1e-9
+LEVEL_SLOPE = 1e-11
 #: Rows cancel on a variable without bounds if they would with this change to coefficients that are not whole.
 ROUNDED_COEFFICIENT = 4 * EPSILON
 

@@ -91,3 +91,9 @@ def test_a_terminals_progress_line_waits_and_then_cleans_up(capsys, monkeypatch)
         line.show("7 nodes")
     shown = capsys.readouterr().err
     assert "7 nodes" in shown and shown.endswith("\x1b[2K")  # the code that erases a line
+
+
+def test_a_lack_of_memory_is_an_error_that_says_how_much_was_wanted(command, monkeypatch):
+    monkeypatch.setattr(boards, "run", lambda _: np.empty(1 << 60, np.uint8))
+    status, _, err = command("boards")
+    assert status == 3 and err.startswith("fabriqp: error: out of memory (unable to allocate 1.00 EiB)")

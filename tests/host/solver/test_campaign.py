@@ -38,12 +38,17 @@ def test_huge_nearly_parallel_rows_give_true_bounds(presolve, seed_with):
     assert not tally.wrong and not tally.undecided
 
 
+def test_rows_that_only_seem_dependent_deny_no_point():
+    tally = campaign.run([4233], ["nearly_parallel"], engine="nnls")
+    assert tally.statuses == {("nearly_parallel", "optimal"): 1} and not tally.wrong
+
+
 def test_the_judge_notices_each_kind_of_wrong_answer():
     noticed = 0
     for seed in range(30):
         case = campaign.draw(seed)[1][0]
         right = solve(case.problem, engine="nnls", rel_gap=0)
-        if optimum(case)[0] < inf and case.problem.constant < 1e6:
+        if sum(optimum(case)) < 1e6:  # it is feasible, and its terms are not so large as to blur it
             assert fault(case, right, Options()) is None
             step = 0.01 * (1 + abs(right.objective))
             outside = np.r_[case.problem.ub[0] + 1, right.x[1:]]

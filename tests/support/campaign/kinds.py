@@ -217,6 +217,20 @@ def nearly_parallel(rng):
     return d
 
 
+def parallel_equalities(rng):
+    """Equalities of whole numbers up to 1e11 that differ in their last digit, some with a continuous term."""
+    d = Draft(rng, int(rng.integers(0, 3)), values=(2, 3, 4), fewest=6)
+    d.whole, size = True, int(d.power(4, 11))
+    d.whole_cost()
+    common = d.pick(d.sparse(rng.integers(size // 10, size, d.p)), rng.integers(-1, 2, d.p) * (size // 3))
+    for j in range(d.p, d.n):
+        d.box(j, d.pick(4, 1e3, inf))
+    for _ in range(rng.integers(2, 4)):
+        row = d.row(common + rng.integers(-2, 3, d.p), d.pick(None, *range(d.p, d.n)))
+        d.add(row, row @ d.point, row @ d.point)
+    return d
+
+
 def _add_small_rows(d):
     for _ in range(d.rng.integers(0, 4)):
         row = d.row(d.sparse(d.rng.integers(-3, 4, d.p)), d.pick(None, *range(d.p, d.n)))
@@ -256,7 +270,7 @@ _MAKERS = {
     make.__name__: make
     for make in (
         *(rounded, large_whole, big_m, fixed_integers, nearly_singular),
-        *(nearly_parallel, wide_bounds, offsets),
+        *(nearly_parallel, parallel_equalities, wide_bounds, offsets),
     )
 }
 KINDS = (*_MAKERS, "updates")
