@@ -15,7 +15,7 @@ from fabriqp.apps.mpc import Controller, Scenario
 from fabriqp.apps.mpc.signals.names import Values
 from fabriqp.codegen.controllers import controller_program
 from fabriqp.codegen.precision import PRECISIONS, Precision
-from fabriqp.codegen.program import Program
+from fabriqp.codegen.program import LEAST_ABS_GAP, LEAST_REL_GAP, Program
 from fabriqp.codegen.solvers import solver_program
 from fabriqp.codegen.source import Data, configuration, wrapped
 from fabriqp.errors import ProblemError
@@ -150,8 +150,8 @@ def _write(
     index = 2 if max(data.largest_index, rows) < 2**16 else 4
     settings = program.settings | {
         "NODE_LIMIT": f"{node_limit}L",
-        "REL_GAP": repr(float(program.options.rel_gap)),
-        "ABS_GAP": repr(float(min(program.abs_gap, 1e15))),
+        "REL_GAP": repr(float(max(program.options.rel_gap, LEAST_REL_GAP))),
+        "ABS_GAP": repr(float(min(program.abs_gap or LEAST_ABS_GAP, 1e15))),
         "SINGLE": int(precision.name == "float"),
         "INDEX": "uint16_t" if index == 2 else "int32_t",
         "VARIABLES": n,

@@ -7,7 +7,10 @@ import numpy as np
 
 from fabriqp.apps.mpc.control.condensed import TOLERATED
 from fabriqp.apps.mpc.signals.advice import warn
-from fabriqp.support.arrays import INFINITY, Floats
+from fabriqp.support.arrays import Floats
+
+#: What the C writes for infinity. No larger number fits in its tables.
+NO_LIMIT = 1e30
 
 
 @dataclass(frozen=True)
@@ -41,12 +44,12 @@ class Precision:
     def rounded(self, values: Any) -> Floats:
         """The values as the C would be given them."""
         values = np.asarray(values, float)
-        finite = np.abs(values) < INFINITY
+        finite = np.abs(values) < NO_LIMIT
         return np.where(finite, np.where(finite, values, 0.0).astype(self.dtype), values)
 
     def lost(self, values: Floats) -> Floats:
         """How much of each value a pair of such numbers misses, at most, in epsilons of that value."""
-        values = np.where(np.abs(values) < INFINITY, values, 0.0)
+        values = np.where(np.abs(values) < NO_LIMIT, values, 0.0)
         low = values - self.rounded(values)
         return (
             1.01 * np.abs(low - self.rounded(low)) / (self.epsilon * np.where(low != 0, np.abs(values), 1.0))

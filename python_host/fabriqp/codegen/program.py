@@ -1,9 +1,12 @@
 """What is generated for a controller or a solver, before it becomes files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from fabriqp.options import Options
+
+#: A check that bounds its own rounding cannot close a gap of zero, so these stand in for one.
+LEAST_REL_GAP, LEAST_ABS_GAP = 1e-9, 1e-12
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,9 @@ class Program:
 
 def gap(cost: float, options: Options) -> float:
     """By how much a cost that is called optimal may exceed the least."""
-    return max(options.abs_gap, options.rel_gap * abs(cost))
+    return max(options.abs_gap or LEAST_ABS_GAP, max(options.rel_gap, LEAST_REL_GAP) * abs(cost))
 
 
 def tolerance(cost: float, abs_gap: float, options: Options) -> str:
     """By how much the self-test lets the C's cost differ from fabriqp's: the gap, and a float's rounding."""
-    return f"{max(abs_gap, options.rel_gap * abs(cost)) + 5e-7 * abs(cost):.4g}"
+    return f"{gap(cost, replace(options, abs_gap=abs_gap)) + 5e-7 * abs(cost):.4g}"

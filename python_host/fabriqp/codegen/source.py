@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fabriqp.codegen.precision import Precision
+from fabriqp.codegen.precision import NO_LIMIT, Precision
 from fabriqp.errors import ProblemError
 from fabriqp.problem import distinct
-from fabriqp.support.arrays import INFINITY, Floats
+from fabriqp.support.arrays import Floats
 
-_LARGEST = 1e30
 _POINTER = 4
 
 
@@ -35,9 +34,9 @@ class Sparse(Table):
 
 def literal(value: float, precision: Precision) -> str:
     """The shortest spelling that reads back as the same number of that precision."""
-    if abs(value) >= INFINITY:
-        value = np.sign(value) * 1e30
-    elif abs(value) >= _LARGEST:
+    if np.isinf(value):
+        value = np.sign(value) * NO_LIMIT
+    elif abs(value) > NO_LIMIT:
         raise ProblemError(
             f"the problem holds the number {value:g}, which is too large for C: change the units"
         )
@@ -119,7 +118,7 @@ class Data:
         return "{\n" + "".join(f"{'    ' * depth}{line},\n" for line in lines) + "    " * (depth - 1) + "}"
 
     def _table(self, table: Table, name: str, exact: bool = True) -> str:
-        high, finite = self._precision.rounded(table.values), np.abs(table.values) < INFINITY
+        high, finite = self._precision.rounded(table.values), np.isfinite(table.values)
         low = np.subtract(table.values, high, out=np.zeros(len(high)), where=finite) + table.rest
         if exact and low.any():
             return f"{{{self._array(high, name)}, {self._array(low, f'{name}_low')}}}"

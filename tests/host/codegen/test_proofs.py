@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 import pytest
 
-from fabriqp import Problem
+from fabriqp import Problem, Solver
 from fabriqp.apps.mpc import MLD, PWA, Controller, Cost, DesignWarning, Mode
 from fabriqp.codegen import generate
 from support.campaign import in_c
@@ -137,6 +137,21 @@ def test_a_controller_with_generous_bounds_or_an_offset_finds_the_best_input(tmp
         assert source == OPTIMAL and library.last.cost == pytest.approx(least, rel=1e-4, abs=2e-6)
         assert min(cost(plan, x, reference) for plan in plans if plan[0] == u) <= 1.0001 * least
     assert run_selftest(code).returncode == 0
+
+
+@both
+def test_gaps_of_zero_still_end_with_a_proof(tmp_path, real):
+    problem = Problem([[4, 1], [1, 2]], [-9.1, -4], A=[[1, 2]], u=[3.5], lb=0, ub=10, integer=[0])
+    with Solver(problem, engine="nnls", rel_gap=0, abs_gap=0) as solver:
+        code = generate(solver, tmp_path, real=real, updates=[{"c": [1, 1]}, {"c": [-13, 0.3]}])
+    assert run_selftest(code).stdout.startswith("3 of 3")
+
+
+@both
+def test_a_huge_side_or_constant_is_still_a_number(build, real):
+    library = build(Problem(None, [1, 1], 3e21, lb=0, ub=[1, inf], integer=[0]), real)
+    assert library.solve(2)[0] == OPTIMAL and library.last.cost == pytest.approx(3e21)
+    assert library.solve(2, lb=[0, 5e19])[0] != INFEASIBLE
 
 
 def test_a_precision_that_cannot_hold_the_problem_is_named(tmp_path):

@@ -100,8 +100,8 @@ static int crossed(const workspace *w, int row)
 {
     const pair lo = w->lo[row], hi = w->hi[row];
     const real rounding = 2 * EPSILON * (w->doubt[row] + ABS(lo.low) + ABS(hi.low));
-    return difference(lo, hi) > TOLERANCE * w->problem->unit[row] + rounding || lo.high >= (real)1e19 ||
-           hi.high <= (real)-1e19;
+    return difference(lo, hi) > TOLERANCE * w->problem->unit[row] + rounding || lo.high >= (real)1e20 ||
+           hi.high <= (real)-1e20;
 }
 
 int prefix_presolve(workspace *w)

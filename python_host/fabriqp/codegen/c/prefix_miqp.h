@@ -22,7 +22,7 @@ typedef PREFIX_INDEX entry;
 #define STRICTER 256           /* a row is held this many times closer than that, where it can be */
 #define NO_LIMIT ((real)1e30)  /* stands for infinity, which some compilers' options rule out */
 #define MOST_WHOLE (2 / EPSILON) /* from here on, `real` skips whole numbers */
-#define IS_LIMIT(side) (ABS(side) < (real)1e19)
+#define IS_LIMIT(side) (ABS(side) < (real)1e20)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 

@@ -184,7 +184,7 @@ int prefix_offer(workspace *w)
             put(z, j, w->lo[j]);
         if (difference(at(z, j), w->hi[j]) > 0)
             put(z, j, w->hi[j]);
-        if (!(ABS(z->high[j]) < (p->kind[j] == REAL ? (real)1e19 : MOST_WHOLE)))
+        if (!(ABS(z->high[j]) < (p->kind[j] == REAL ? (real)1e20 : MOST_WHOLE)))
             return 0;
     }
     for (int i = p->variables; i < p->rows; i++) {

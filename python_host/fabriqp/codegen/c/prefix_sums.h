@@ -11,6 +11,10 @@
 
 #ifdef __FAST_MATH__
 #error "-ffast-math removes the checks for NaN and the arithmetic that the proofs rest on"
+#elif FLT_EVAL_METHOD == 2 && defined __GNUC__ && !defined __STRICT_ANSI__
+#error "compile with -std=c99, so that an assignment rounds away the processor's extra digits"
+#elif !PREFIX_SINGLE && DBL_MANT_DIG < 53
+#error "this compiler's double is a float: generate the code with --real float"
 #endif
 
 typedef prefix_real real;
