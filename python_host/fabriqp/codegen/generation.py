@@ -29,7 +29,7 @@ _C_FOLDER = Path(__file__).parent / "c"
 NODE_LIMIT = 100_000
 _STAMP = "/* Written by fabriqp"
 #: The size of the instructions on a Cortex-M4F at -O2, and a limit on the stack there. Tests check both.
-CODE_BYTES, STACK_BYTES = 27_000, 896
+CODE_BYTES, STACK_BYTES = 28_000, 896
 #: Names with which a file would hide a standard header, or a function would redefine one of the C's own.
 _TAKEN = re.compile(r"assert|errno|features|float|limits|math|signal|std\w+|string|time|miqp|selftest\w*")
 

@@ -1,6 +1,7 @@
 """Generated solvers against fabriqp's own, on random problems whose vectors change."""
 
 import ctypes
+import itertools
 import re
 import subprocess
 from pathlib import Path
@@ -85,6 +86,33 @@ def test_a_generated_solver_agrees_as_its_vectors_change(tmp_path, kind, real):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_campaign_of_random_problems(tmp_path, kind, real, seed):
     compare(tmp_path, kind, seed, real, 100)
+
+
+def layout(rng, boxes=4):
+    """Boxes near their targets that must not overlap. Their distances have a price, and no upper bound."""
+    pairs, size = list(itertools.combinations(range(boxes), 2)), rng.uniform(2, 7, (2, boxes))
+    first, n = 2 * boxes + 2 * len(pairs), 2 * boxes + 6 * len(pairs)
+    e, rows, sides = np.eye(n), [], []
+    for (k, (i, j)), axis, sign in itertools.product(enumerate(pairs), (0, 1), (1, -1)):
+        apart = sign * (e[axis * boxes + i] - e[axis * boxes + j])
+        rows += [apart - e[2 * boxes + 2 * k + axis], apart + 30 * e[first + 4 * k + 2 * axis + (sign > 0)]]
+        sides += [0, 30 - size[axis, [i, j]].mean()]
+    weight, counts = np.tile(rng.uniform(100, 800, boxes), 2), (2 * boxes, 2 * len(pairs), n - first)
+    c = np.r_[-weight * rng.uniform(3, 15, 2 * boxes), rng.uniform(100, 300, counts[1]), np.zeros(counts[2])]
+    one_side = {"G": e[first:].reshape(len(pairs), 4, n).sum(axis=1), "g": np.ones(len(pairs))}
+    bounds = {"lb": 0, "ub": np.repeat([28, np.inf, 1], counts), "integer": range(first, n)}
+    return Problem(np.diag(np.pad(weight, (0, n - 2 * boxes))), c, A=rows, u=sides, **one_side, **bounds)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))])
+def test_in_float_a_layout_with_priced_slacks_is_proven(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    problem = layout(rng)
+    library = Library(generate(problem, tmp_path, real="float"), "-O1")
+    for c in np.float32(problem.c * rng.uniform(0.7, 1.3, (20, len(problem.c)))).astype(float):
+        expected = fabriqp.solve(problem.replace(c=c), engine="nnls").objective
+        assert library.solve(len(c), c=c)[0] == OPTIMAL
+        assert library.last.cost == pytest.approx(expected, rel=1e-4)
 
 
 def test_a_solver_brings_its_updates_and_its_selftest_is_clean_under_the_sanitizers(tmp_path):

@@ -79,6 +79,23 @@ int prefix_propagate(workspace *w)
     return 1;
 }
 
+/* This gives a slack with a price the bound that it lacks, so that its slope need not be cancelled. */
+void prefix_bound_by_cost(workspace *w, real spare)
+{
+    const miqp *p = w->problem;
+    for (int j = 0; j < p->variables && IS_LIMIT(spare); j++) {
+        const real slope = w->c[j].high + w->c[j].low, price = ABS(slope) - error_of(&w->c[j]);
+        if (price > ABS(slope) / 2 && p->kind[j] == REAL && p->curvature[j] >= 0) {
+            const real side = slope > 0 ? w->root_lo[j] : w->root_hi[j];
+            const real reach = 2 * (MAX(spare, 0) / price + EPSILON * ABS(side)); /* ample for its rounding */
+            if (slope > 0)
+                w->root_hi[j] = MIN(w->root_hi[j], side + reach);
+            else
+                w->root_lo[j] = MAX(w->root_lo[j], side - reach);
+        }
+    }
+}
+
 /* The sides that a point of the box can pass. This only saves time: a point is kept if it meets every row. */
 static int sides_that_bind(const workspace *w, int row)
 {

@@ -132,6 +132,8 @@ typedef enum { MIQP_OPTIMAL, MIQP_FEASIBLE, MIQP_INFEASIBLE, MIQP_UNSOLVED } miq
 int prefix_propagate(workspace *w);
 /* Do so at the root, and list the rows that can then bind. */
 int prefix_presolve(workspace *w);
+/* Narrow the root's bounds to the points that cost at most so much more than prefix_least_cost. */
+void prefix_bound_by_cost(workspace *w, real spare);
 
 /* Add a row of a matrix times a vector to a sum. */
 void prefix_add_row(sum *total, const sparse *matrix, int row, table vector);

@@ -5,8 +5,10 @@
  * in the user's own variables. Nothing here is trusted: its rounding can cost time, but no claim. */
 #include "prefix_factors.h"
 
-#define DEPENDENT (PREFIX_SINGLE ? 4 * EPSILON : 1000 * EPSILON) /* a remainder this small is rounding */
-#define NOISE ((real)(PREFIX_SINGLE ? 1e-6 : 1e-10))             /* as a share of a row's terms */
+/* A remainder of the first size may be rounding, and one of the second surely is. */
+#define DOUBTFUL ((PREFIX_SINGLE ? 128 : 4096) * EPSILON)
+#define DEPENDENT (4 * EPSILON)
+#define NOISE ((real)(PREFIX_SINGLE ? 1e-6 : 1e-10)) /* as a share of a row's terms */
 #define REFINEMENTS 4
 
 real prefix_qp_noise(const workspace *w, int row)
@@ -235,11 +237,20 @@ static int most_violated(workspace *w, int *suspects)
     return worst_suspect(w, suspects, 0);
 }
 
+/* Whether a row that is a sum of members misses mostly because those have drifted off their sides. The next
+ * round puts them back, whereas a pivot on so little would only spoil the multipliers. */
+static int has_drifted(const workspace *w, int row, real miss)
+{
+    real drift = 0;
+    for (int k = 0; k < w->active; k++)
+        drift += w->ray[k] * (row_times(&w->problem->A, w->member[k], w->z.high) - w->target[k]);
+    return ABS(miss) > prefix_qp_noise(w, row) && drift / miss > (real)0.5;
+}
+
 /* The row seems to be a sum of members that keep it from its side. Refine that ray until it is a proof. */
 static qp_outcome refute(workspace *w, int row, real sign, real length)
 {
     const int q = w->active;
-    const real dual = w->dual;
     w->member[q] = (entry)row, w->sign[q] = sign, w->length[q] = length;
     for (int k = 0; k < q; k++)
         put(&w->trial, k, single(-sign * w->ray[k]));
@@ -249,7 +260,7 @@ static qp_outcome refute(workspace *w, int row, real sign, real length)
         tidy(w, &w->trial, q, length);
         proven = prefix_check_ray(w);
         if (w->dual <= excusable(w, row)) { /* it missed because the members do */
-            w->standing[row] = EXCUSED, w->dual = dual;
+            w->standing[row] = EXCUSED;
             return QP_MOVED;
         }
         if (proven)
@@ -265,27 +276,34 @@ static qp_outcome refute(workspace *w, int row, real sign, real length)
 static qp_outcome admit(workspace *w, int row)
 {
     const real signed_miss = miss_of(w, row), sign = signed_miss > 0 ? 1 : -1, length = length_of(w, row);
-    real miss = ABS(signed_miss), multiplier = 0;
+    real miss = ABS(signed_miss), multiplier = 0, least = DOUBTFUL;
     for (int first = 1;; first = 0) {
         real apart = prefix_decompose(w, row), mass = length, force;
         int blocking = -1;
         w->iterations++;
         for (int k = 0; k < w->active; k++)
             mass += ABS(w->ray[k]) * w->length[k];
-        if (!(apart > DEPENDENT * DEPENDENT * mass * mass))
+        if (!(apart > least * least * mass * mass))
             apart = 0;
-        if (apart == 0 && first && miss <= excusable(w, row)) {
+        if (apart == 0 && first && (miss <= excusable(w, row) || has_drifted(w, row, signed_miss))) {
             w->standing[row] = EXCUSED;
             return QP_MOVED;
         }
         force = apart > 0 ? miss / apart : NO_LIMIT;
         for (int k = 0; k < w->active; k++) {
             const real rate = sign * w->sign[k] * w->ray[k], room = w->sign[k] * w->y.high[k];
-            if (rate > 0 && room < force * rate && (apart > 0 || rate * w->length[k] > DEPENDENT * mass))
+            if (rate > 0 && room < force * rate && (apart > 0 || rate * w->length[k] > least * mass))
                 force = MAX(room, 0) / rate, blocking = k;
         }
-        if (apart == 0 && blocking < 0)
-            return refute(w, row, sign, length);
+        if (apart == 0 && blocking < 0) {
+            const real dual = w->dual;
+            const qp_outcome outcome = refute(w, row, sign, length);
+            w->dual = dual;
+            if (outcome != QP_FAILED || least == DEPENDENT)
+                return outcome;
+            least = DEPENDENT; /* then the remainder may be real */
+            continue;
+        }
         w->dual += force * (miss - force * apart / 2);
         prefix_push(w, sign * force, apart > 0);
         multiplier += sign * force, miss -= force * apart;

@@ -91,6 +91,14 @@ static void leave_open(workspace *w)
         w->unsettled = w->bound;
 }
 
+/* Forget all that rounding may have spoilt: the factors, and a centre that has strayed. */
+static void start_afresh(workspace *w)
+{
+    for (int j = 0; j < w->problem->variables; j++)
+        w->centre[j] = w->origin.high[j];
+    prefix_qp_restart(w);
+}
+
 /* Rounding defeated the node solver. Smaller nodes may be easier, so return the variable that has the fewest
  * values left. That is not worth while once there is a point, and no proof is to be had anyway. */
 static int give_up(workspace *w)
@@ -103,7 +111,7 @@ static int give_up(workspace *w)
         if (values > 0 && values < fewest)
             fewest = values, choice = j;
     }
-    prefix_qp_restart(w);
+    start_afresh(w);
     if (choice >= 0 && !(w->found && w->unsettled.high <= -NO_LIMIT))
         return choice;
     leave_open(w);
@@ -125,7 +133,7 @@ static int examine(workspace *w)
         const real loss = w->dual - difference(w->bound, w->level);
         const real allowed = gap(w, exact_sum(w->level.high, w->dual), 0);
         const int slow = loss > last_loss / 2;
-        int stuck = outcome == QP_FAILED;
+        int stuck = outcome == QP_FAILED || (round == 4 && outcome == QP_MOVED && slow && !restarted);
         if (outcome == QP_EMPTY || closes(w, w->bound))
             return -1;
         if (outcome == QP_HIGH)
@@ -153,7 +161,7 @@ static int examine(workspace *w)
         if (stuck && restarted++)
             break;
         if (stuck)
-            prefix_qp_restart(w), w->fine = 1, w->stretch = stretch = 1, last_loss = NO_LIMIT;
+            start_afresh(w), w->fine = 1, w->stretch = stretch = 1, last_loss = NO_LIMIT;
     }
     return give_up(w);
 }
@@ -201,6 +209,8 @@ static void explore(workspace *w)
         }
         w->nodes++;
         j = enter(w, depth) ? examine(w) : -1;
+        if (w->found)
+            prefix_bound_by_cost(w, difference(beyond(&w->cost, 1), least));
         if (j >= 0 && depth < PREFIX_DEPTH && branch(w, &w->path[depth], j)) {
             depth++;
             continue;
