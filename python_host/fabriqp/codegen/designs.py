@@ -8,6 +8,7 @@ import numpy as np
 from fabriqp.apps.mpc import Controller
 from fabriqp.apps.mpc.control.condensed import Condensed
 from fabriqp.apps.mpc.control.guard import Guard, guards
+from fabriqp.apps.mpc.signals.advice import warn
 from fabriqp.codegen import factors
 from fabriqp.codegen.precision import Precision
 from fabriqp.codegen.source import Sparse, Table
@@ -58,7 +59,10 @@ class Designs:
         self, twin: Controller, rows: int, precision: Precision, solutions: Sequence[Floats]
     ) -> None:
         usual = self.usual = twin.miqp.variant(tolerated=precision.tolerated)
-        self.plans = [usual, usual.variant(recovering=True)] if usual.reach else [usual]
+        self.plans = [usual, *usual.recoveries()]
+        if self.plans[-1].restrictions.bending and self.plans[-1].variables > factors.MAX_VARIABLES:
+            warn("the recovery that bends rules on inputs is too large for C, which falls back in its place")
+            self.plans.pop()
         factors.check_size(self.plans[-1].variables)
         self.guards, self._precision = guards(usual), precision
         at = self.places = Places(usual, rows, twin.filter is not None)

@@ -1,5 +1,6 @@
 """Unstable plants, prices, observers, dead time, blocking and fallbacks in generated C."""
 
+from dataclasses import replace
 from math import inf, nan
 from pathlib import Path
 
@@ -20,6 +21,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+def example(name):
+    return read_scenario(Path(__file__).parents[3] / f"examples/apps/{name}.toml")
+
+
 def unstable(name):
     if name == "pendulum":
         A = [[0, 0, 1, 0], [0, 0, 0, 1], [0, 9.81, 0, 0], [0, 65.4, 0, 0]]
@@ -37,7 +42,7 @@ def unstable(name):
 @both
 @pytest.mark.parametrize(
     ("name", "horizon"),
-    [("pendulum", 10), ("pendulum", 100), slow("pendulum", 40), slow("integrators", 100), slow(2.0, 60)],
+    [("pendulum", 10), ("pendulum", 100), slow("pendulum", 40), slow("integrators", 100), slow(2.0, 100)],
 )
 def test_on_an_unstable_plant_it_matches_the_riccati_recursion(tmp_path, real, name, horizon):
     plant, x = unstable(name)
@@ -214,8 +219,17 @@ def test_every_input_keeps_the_hard_rules_whatever_goes_wrong(tmp_path):
     assert np.convolve(np.diff(b) > 0, np.ones(9)).max() == 2
 
 
+def test_a_rule_that_no_input_can_keep_does_not_stop_the_heating(tmp_path):
+    """The tank is colder than the room, so `heat <= 0.4 * (tank - room)` cannot hold."""
+    scenario = replace(example("heat_pump"), initial_state=[15, 10], horizon=4, steps=8)
+    code = generate(scenario, tmp_path, real="float", preview=True)
+    source, u = Library(code).step([15, 10], None, np.tile([0, 0.2], 4), inputs=3)
+    assert SOURCES[source] is Source.RECOVERY and u[:2] == pytest.approx([1, 3])
+    assert run_selftest(code).stdout.startswith("8 of 8")
+
+
 def test_in_float_the_oven_with_a_wrong_model_ends_with_no_offset(tmp_path):
-    scenario = read_scenario(Path(__file__).parents[3] / "examples/apps/oven.toml")
+    scenario = example("oven")
     library, x, earlier = Library(generate(scenario, tmp_path, real="float")), np.array([20.0, 20.0]), [[0.0]]
     for _ in range(300):
         source, u = library.step([x[1]], [180])

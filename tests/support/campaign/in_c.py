@@ -30,13 +30,13 @@ _VECTORS = ("c", "l", "u", "lb", "ub", "constant")
 _ROOM = {"VARIABLES": 16, "ROWS": 48, "DEPTH": 256}
 
 
-def draw(seed, real, names=KINDS, solves=8):
+def draw(seed, real, names=KINDS, solves=20):
     """A seed's kind and cases, each with the vectors in which it differs from the first, exact in C."""
     kind, rounded = names[seed % len(names)], PRECISIONS[real].rounded
     draft = kinds._MAKERS[kind](np.random.default_rng(seed))
     plain, disguise = draft.problem(), kinds._Disguise(draft)
     cases = [(disguise.case(plain), {})]
-    for _ in range(4 * solves):
+    for _ in range(3 * solves):
         moved = _differences(kinds._updated(draft, plain), plain)
         case = disguise.case(plain.replace(**{name: rounded(values) for name, values in moved.items()}))
         vectors = _differences(case.problem, cases[0][0].problem)

@@ -7,6 +7,7 @@
 
 #define UNKNOWN ((real)NAN)
 #define GUARD_NODES 10000L
+#define BENDING 2 /* the last recovery also bends the rules that tie an input to a state or disturbance */
 
 static workspace work;
 static parameters now, clipped;
@@ -127,12 +128,13 @@ static pair sunk_cost_of(const sunk_cost *s, const parameters *p)
     return value_of(&total);
 }
 
-/* Search for a plan of the usual design or of the recovery, and keep it if there is one. */
-static miqp_outcome make_plan(int recovering, const parameters *p)
+/* Search for a plan of the usual design or of a recovery, and keep it if there is one. */
+static miqp_outcome make_plan(int rung, const parameters *p)
 {
-    const design *d = &prefix_data.designs[recovering];
-    const pair sunk = sunk_cost_of(&prefix_data.sunk[recovering], p);
+    const design *d = &prefix_data.designs[rung];
+    const pair sunk = sunk_cost_of(&prefix_data.sunk[rung], p);
     miqp_outcome outcome;
+    work.found = 0;
     if (!load(d, p) || isnan(sunk.high))
         return MIQP_UNSOLVED;
     for (int j = 0; PREFIX_WARM_START && j < PREFIX_PLANNED; j++)
@@ -195,8 +197,8 @@ static void observe(const real *measurements)
     prefix_correct(&now, measurements, !stepped);
 }
 
-/* Apply the plan's next input, or the safe one. Only the first of a new plan is known to keep the rules. */
-static int apply(real *input, int is_new)
+/* Apply the plan's next input, or the safe one, and return which. It is `guarded` if it may break a rule. */
+static int apply(real *input, int guarded)
 {
     const design *d = &prefix_data.designs[0];
     const int source = steps_left > 0 ? PREFIX_PREVIOUS_PLAN : PREFIX_SAFE_INPUT;
@@ -207,7 +209,7 @@ static int apply(real *input, int is_new)
         forget_plan();
     for (int i = 0; i < PREFIX_INPUTS; i++)
         set_parameter(&now, INPUT + i, single(input[i] = next[i]));
-    if (!is_new)
+    if (guarded)
         guard(input);
     for (int i = 0; i < PREFIX_INPUTS; i++) { /* an actuator may want its bounds exactly */
         input[i] = MIN(MAX(input[i], d->lower.high[i]), d->upper.high[i]);
@@ -222,8 +224,8 @@ static int apply(real *input, int is_new)
 int prefix_step(const prefix_real *state, const prefix_real *reference,
                     const prefix_real *disturbance, prefix_real *input)
 {
-    miqp_outcome outcome;
-    int source;
+    miqp_outcome usual;
+    int rung = 0;
     advance();
     take(PREFIX_USES_REFERENCE ? reference : NULL, REFERENCE, DISTURBANCE);
     take(PREFIX_USES_DISTURBANCE ? disturbance : NULL, DISTURBANCE, EARLIER);
@@ -232,18 +234,15 @@ int prefix_step(const prefix_real *state, const prefix_real *reference,
     else
         take(state, 0, ESTIMATES);
     work.nodes = work.iterations = 0, work.node_limit = node_limit;
-    outcome = make_plan(0, &now);
-    source = outcome == MIQP_OPTIMAL ? PREFIX_OPTIMAL : PREFIX_FEASIBLE;
-    if (outcome == MIQP_INFEASIBLE && PREFIX_DESIGNS > 1) {
-        source = PREFIX_RECOVERY, outcome = make_plan(PREFIX_DESIGNS - 1, &now);
-        if (outcome > MIQP_FEASIBLE && clip())
-            outcome = make_plan(PREFIX_DESIGNS - 1, &clipped);
-    }
+    usual = make_plan(0, &now);
+    while (usual == MIQP_INFEASIBLE && !work.found && ++rung < PREFIX_DESIGNS)
+        if (make_plan(rung, &now) > MIQP_FEASIBLE && clip())
+            make_plan(rung, &clipped);
     report.nodes = work.nodes, report.iterations = work.iterations;
-    if (outcome > MIQP_FEASIBLE)
-        return apply(input, 0);
-    apply(input, 1);
-    return source;
+    if (!work.found)
+        return apply(input, 1);
+    apply(input, rung == BENDING);
+    return rung > 0 ? PREFIX_RECOVERY : usual == MIQP_OPTIMAL ? PREFIX_OPTIMAL : PREFIX_FEASIBLE;
 }
 
 int prefix_coast(prefix_real *input)
@@ -255,7 +254,7 @@ int prefix_coast(prefix_real *input)
         observe(NULL);
     for (int i = 0; !PREFIX_OBSERVER && i < ESTIMATES; i++)
         set_parameter(&now, i, single(UNKNOWN));
-    return apply(input, 0);
+    return apply(input, 1);
 }
 
 void prefix_applied(const prefix_real *input)

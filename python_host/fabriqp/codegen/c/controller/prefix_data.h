@@ -49,7 +49,7 @@ typedef struct {
 } observer;
 
 typedef struct {
-    design designs[PREFIX_DESIGNS + PREFIX_GUARDS]; /* the usual plan, a recovery, and then the guards */
+    design designs[PREFIX_DESIGNS + PREFIX_GUARDS]; /* the usual plan, its recoveries, and then the guards */
     sunk_cost sunk[PREFIX_DESIGNS];
     observer filter;
     table initial;             /* the parameters after a reset */
