@@ -26,7 +26,7 @@ def build(tmp_path_factory):
 
 @both
 def test_the_campaign_finds_no_false_claim(real):
-    tally = in_c.run(range(24), real)
+    tally = in_c.run(range(16), real)
     assert (tally.wrong, tally.undecided) == ([], [])
     assert {status for _, status in tally.statuses} >= {"optimal", "infeasible"}
 
@@ -34,7 +34,7 @@ def test_the_campaign_finds_no_false_claim(real):
 @pytest.mark.slow
 @both
 def test_the_long_campaign_finds_no_false_claim(real):
-    tally = in_c.run(range(10_000, 11_400), real)
+    tally = in_c.run(range(10_000, 10_800), real)
     assert not tally.wrong and tally.statuses.total() >= 20_000
     assert len(tally.undecided) <= 0.002 * tally.statuses.total()
 

@@ -30,18 +30,19 @@ _VECTORS = ("c", "l", "u", "lb", "ub", "constant")
 _ROOM = {"VARIABLES": 16, "ROWS": 48, "DEPTH": 256}
 
 
-def draw(seed, real, names=KINDS, solves=20):
+def draw(seed, real, names=KINDS, solves=40):
     """A seed's kind and cases, each with the vectors in which it differs from the first, exact in C."""
     kind, rounded = names[seed % len(names)], PRECISIONS[real].rounded
     draft = kinds._MAKERS[kind](np.random.default_rng(seed))
     plain, disguise = draft.problem(), kinds._Disguise(draft)
-    cases = [(disguise.case(plain), {})]
-    for _ in range(3 * solves):
+    cases, seen = [(disguise.case(plain), {})], {()}
+    for _ in range(2 * solves):
         moved = _differences(kinds._updated(draft, plain), plain)
         case = disguise.case(plain.replace(**{name: rounded(values) for name, values in moved.items()}))
         vectors = _differences(case.problem, cases[0][0].problem)
-        is_new = all(_differences(case.problem, other.problem) for other, _ in cases)
-        if is_new and all(np.array_equal(rounded(values), values) for values in vectors.values()):
+        key = tuple((name, np.asarray(values).tobytes()) for name, values in vectors.items())
+        if key not in seen and all(np.array_equal(rounded(values), values) for values in vectors.values()):
+            seen.add(key)
             cases.append((case, vectors))
         if len(cases) == solves:
             break
