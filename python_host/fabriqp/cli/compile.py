@@ -45,7 +45,7 @@ def _exercise(engine: str) -> None:
     """Kernels are compiled when they are first called, so call them as solves do."""
     import numpy as np
 
-    from fabriqp.bench.families import best_subset, qubo, ternary
+    from fabriqp.bench.families import best_subset, portfolio, qubo, ternary, well_conditioned
     from fabriqp.compiled.routines import compile_now
     from fabriqp.search.kernels import offer_point
     from fabriqp.solver import Solver, solve
@@ -56,12 +56,14 @@ def _exercise(engine: str) -> None:
         with Solver(problem, engine=engine, node_limit=2000) as solver:
             solver.solve()
             solver.solve(method="midway")
-        solve(problem, engine=engine, core="greedy", offload="always", node_limit=2000)
+        solve(problem, engine=engine, core="greedy", offload="always", seed_with="dive", node_limit=2000)
     compile_now(offer_point)  # only searchers' points reach it
     if engine == "auto":
         from fabriqp.enumeration import lattice
 
         lattice.reduction(np.eye(2))
+        solve(portfolio(rng, 20, 5), engine=engine, offload="always", seed_with="dive")
+        solve(well_conditioned(rng, 30, 60, 20, 2, 0.3), engine=engine, offload="always", seed_with="dive")
     if engine == "model":
         from fabriqp.links.pcie import mmio
 

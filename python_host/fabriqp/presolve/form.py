@@ -8,7 +8,6 @@ from scipy.linalg import lapack
 
 from fabriqp.compiled.stopwatch import clock
 from fabriqp.compiled.structs import padded
-from fabriqp.enumeration.binaries import best_shift
 from fabriqp.errors import ProblemError
 from fabriqp.nnls.state import QP
 from fabriqp.presolve import cholesky, convexity, passes
@@ -258,10 +257,12 @@ class Form:
             yield from self._factor()
 
     def _shift_of(self, binary: Ints) -> Floats:
-        """One chosen for the linear cost too, unless that will change."""
+        """A cost that had to be made convex gains most from one that is chosen for its linear part too."""
         rows = self.qp.M[binary]
         compliance = rows @ rows.T
-        if not self.reusable and len(binary) <= _MOST_TO_SWEEP:
+        if self.shifts.ranges is not None and len(binary) <= _MOST_TO_SWEEP:
+            from fabriqp.enumeration.binaries import best_shift
+
             passes.load(self.model, self.basis, self.cost, self.qp)
             centre = self.qp.offset[binary] - rows @ self.qp.cost - self.model.lo[binary]
             hessian = convexity.stiffness(compliance)

@@ -210,7 +210,8 @@ def close_doubtful(tree: Tree, bound: float, has_point: bool) -> None:
         bound = cost
     elif tree.pool.kind[node] == PROPER and (cost == inf or _is_unranked(tree, cost, bound)):
         tree.unresolved = min(tree.unresolved, bound)
-    tree.unproven += bound < tree.cutoff and tree.pool.kind[node] == PROPER
+    is_ranked = tree.wanted > 1 and bound < tree.unresolved  # it is rightly under the cutoff
+    tree.unproven += bound < tree.cutoff and tree.pool.kind[node] == PROPER and not is_ranked
     prune(tree, node, bound)
 
 

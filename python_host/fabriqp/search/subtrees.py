@@ -1,5 +1,6 @@
 """What the tree and a searcher of whole subtrees know of each other."""
 
+from collections.abc import Sequence
 from math import inf
 from typing import Any, NamedTuple, Protocol
 
@@ -21,6 +22,15 @@ class Subtrees(NamedTuple):
     @classmethod
     def none(cls, discrete: int) -> "Subtrees":
         return cls(np.zeros((0, discrete)), np.zeros((0, discrete)), np.zeros(0))
+
+    @classmethod
+    def of(cls, boxes: Sequence[tuple], discrete: int) -> "Subtrees":
+        """From the fields of each box."""
+        return cls(*map(np.array, zip(*boxes, strict=True))) if boxes else cls.none(discrete)
+
+    def stacked(self) -> list[tuple]:
+        """The fields of each box, with the first box last."""
+        return list(zip(*(field for field in self if field is not None), strict=True))[::-1]
 
     def hull(self) -> "Subtrees":
         """One box that holds them all."""

@@ -10,9 +10,9 @@ import pytest
 import fabriqp
 from fabriqp.bench.families import detection, fir, knapsack, qubo, ternary
 from fabriqp.engines.job import Job
+from fabriqp.engines.quadratic import Quadratic
 from fabriqp.engines.sphere import method as sphere
 from fabriqp.engines.sphere.method import SphereMethod
-from fabriqp.engines.sphere.quadratic import Quadratic
 from fabriqp.enumeration import boxes, certificate, lattice
 from fabriqp.search.subtrees import Declined
 from support.lattices import KINDS, LISTED, draw

@@ -55,9 +55,7 @@ class _Worker:
         piece, levels, leaves = self._box.piece, self._box.levels, self._box.leaves
         piece.work = levels.counted = leaves.size = 0
         levels.most_counted, leaves.cutoff = job.most_nodes, job.cutoff
-        assert job.boxes.notes is not None
-        stack = list(zip(*job.boxes[:3], job.boxes.notes, strict=True))[::-1]
-        self._deadline = clock() + job.time_left
+        stack, self._deadline = job.boxes.stacked(), clock() + job.time_left
         while stack:
             leaves.cutoff = min(leaves.cutoff, signal.cutoff)
             if (top := stack.pop())[2] < leaves.cutoff:
@@ -69,7 +67,7 @@ class _Worker:
                 or 2 * levels.counted > job.most_nodes
             ):
                 break
-        rest = Subtrees(*map(np.array, zip(*stack, strict=True))) if stack else Subtrees.none(self._n)
+        rest = Subtrees.of(stack, self._n)
         points = self._reduced.origin + leaves.point[: leaves.size, : self._n] @ self._reduced.back.T
         found = Subtrees(points, points, leaves.least[: leaves.size].copy())
         return Outcome(rest, found, leaves.cutoff, piece.work * WORK_SECONDS, levels.counted, 0)

@@ -6,7 +6,7 @@ from math import e, inf, pi
 import numpy as np
 from scipy.linalg import lapack
 
-from fabriqp.engines.sphere.quadratic import Quadratic
+from fabriqp.engines.quadratic import Quadratic
 from fabriqp.enumeration.piece import Integers, rounding
 from fabriqp.search.search import Search
 from fabriqp.search.subtrees import Declined

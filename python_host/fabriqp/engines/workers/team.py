@@ -5,11 +5,14 @@ from dataclasses import dataclass
 from math import inf
 from typing import TYPE_CHECKING, cast
 
+import numpy as np
+
 from fabriqp.engines.job import Method
 from fabriqp.engines.workers.crew import Crew
 from fabriqp.engines.workers.exact import ExactMethod
 from fabriqp.engines.workers.places import HERE, Places
 from fabriqp.options import Options
+from fabriqp.search.heuristics import try_guess
 from fabriqp.search.search import WORK_SECONDS, Search
 from fabriqp.search.subtrees import Colleague, Forecast, Subtrees
 
@@ -48,7 +51,10 @@ class HostTeam:
             Places(self._options.threads, self._options.executor) for _ in range(2)
         ]
         if self._options.engine == "auto":
-            self._rivals = [SphereCrew(search, self._places[0]), GreedyCrew(search, self._places[0])]
+            places = self._places[0]
+            self._rivals = [SphereCrew(search, places), GreedyCrew(search, places)]
+            if 2 * search.tree.p <= search.tree.n:
+                self._rivals.insert(0, SwitchCrew(search, places))
         return [*self._rivals]
 
     def relief(self, search: Search) -> Colleague | None:
@@ -104,6 +110,29 @@ class SphereCrew(Crew):
 
         self._method = SphereMethod(self._host)
         return self._method.everything()
+
+    def _method_for(self, cutoff: float) -> Method:
+        return self._method
+
+
+class SwitchCrew(Crew):
+    """Dropping where nothing else limits the switched variables, and else the perspective bound."""
+
+    def forecast(self, rows: int) -> Forecast:
+        latency = self._places.pace.latency
+        return Forecast(START_SECONDS + 4 * self._host.tree.p**3 * WORK_SECONDS + 2 * latency, latency)
+
+    def _start(self, cutoff: float) -> Subtrees:
+        from fabriqp.engines.switches import pattern, perspective, subsets
+
+        tree = self._host.tree
+        problem = pattern.recognise(tree.model)
+        if len(problem.A) or not ((problem.lo < 0) & (problem.hi > 0)).all():
+            self._method: Method = perspective.PerspectiveMethod(problem)
+        else:
+            self._method = method = subsets.SubsetMethod(problem)
+            try_guess(self._host, method.guess())
+        return Subtrees(tree.lo[None].copy(), tree.hi[None].copy(), np.array([tree.root_bound]))
 
     def _method_for(self, cutoff: float) -> Method:
         return self._method

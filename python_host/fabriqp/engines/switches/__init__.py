@@ -1,0 +1,1 @@
+"""Searchers for variables that binaries switch off. See docs/switches.md."""
