@@ -4,6 +4,8 @@ import pytest
 import fabriqp
 from fabriqp.bench.families import ternary
 from fabriqp.engines.sphere import method as sphere
+from fabriqp.engines.switches import pattern
+from fabriqp.search.subtrees import Declined
 
 
 @pytest.fixture(autouse=True)
@@ -11,6 +13,16 @@ def small_boxes(monkeypatch):
     """So that a tree that ``nnls`` can check takes many jobs of enumeration."""
     monkeypatch.setattr(sphere, "ALLOWANCE", 0)
     monkeypatch.setattr(sphere, "LEAST_ALLOWANCE", 20_000)
+
+
+@pytest.fixture
+def greedy_step(monkeypatch):
+    """Leaves switched variables to the greedy step."""
+
+    def decline(model):
+        raise Declined("not today", final=True)
+
+    monkeypatch.setattr(pattern, "recognise", decline)
 
 
 @pytest.fixture(scope="session")

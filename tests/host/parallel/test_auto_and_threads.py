@@ -100,11 +100,24 @@ def test_what_the_greedy_step_declines_is_searched_exactly_on_every_thread(threa
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_greedy_steps_that_prove_slow_get_little_time(threads, monkeypatch):
+def test_greedy_steps_that_prove_slow_get_little_time(threads, monkeypatch, greedy_step):
     problem = correlated_subset(np.random.default_rng(0), 36)
     monkeypatch.setattr(method, "step_seconds", lambda rows: 300 * timing.step_seconds(rows))
     result, alone = (fabriqp.solve(problem, engine=name, threads=threads) for name in ("auto", "nnls"))
     assert 0.9 * result.stats.nodes < result.stats.exact_nodes < result.stats.nodes
+    assert result.objective == pytest.approx(alone.objective, rel=1e-4)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_greedy_steps_search_a_tree_whose_continuous_variables_meet_their_bounds(threads):
+    rng = np.random.default_rng(0)
+    F = rng.normal(size=(54, 50))
+    problem = fabriqp.Problem(F.T @ F, -F.T @ F @ rng.uniform(-1.3, 1.3, 50), lb=-1, ub=1, integer=range(40))
+    result, alone = (
+        fabriqp.solve(problem, engine="auto", threads=threads),
+        fabriqp.solve(problem, engine="nnls"),
+    )
+    assert result.stats.iterations > 2 * result.stats.exact_iterations
     assert result.objective == pytest.approx(alone.objective, rel=1e-4)
 
 

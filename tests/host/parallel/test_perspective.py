@@ -48,7 +48,7 @@ def test_it_raises_the_root_and_leaves_the_cost_of_a_feasible_point():
     assert raised > 15
 
 
-def test_solves_with_it_match_those_without():
+def test_solves_with_it_match_those_without(greedy_step):
     for seed in range(25):
         problem = switched(seed)
         result = fabriqp.solve(problem, engine="auto", offload="always", seed_with="dive", rel_gap=1e-7)
@@ -61,7 +61,7 @@ def test_variables_of_either_sign_are_left_alone():
     assert same.Q is plain.Q
 
 
-def test_a_portfolio_needs_far_fewer_nodes(monkeypatch):
+def test_a_portfolio_needs_far_fewer_nodes(monkeypatch, greedy_step):
     problem = portfolio(np.random.default_rng(0), assets=36, most_held=6)
     tight = fabriqp.solve(problem, engine="auto", offload="always")
     monkeypatch.setattr(perspective, "MOST_SWITCHED", 0)

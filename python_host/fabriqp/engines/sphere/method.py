@@ -59,7 +59,7 @@ class _Worker:
         while stack:
             leaves.cutoff = min(leaves.cutoff, signal.cutoff)
             if (top := stack.pop())[2] < leaves.cutoff:
-                stack += self._search(*top, signal)
+                stack += self._search(signal, *top)
             if (
                 job.is_over(piece.work * WORK_SECONDS, signal)
                 or self._must_stop(signal)
@@ -75,7 +75,7 @@ class _Worker:
     def _must_stop(self, signal: Signal) -> bool:
         return bool(signal.abandoned) or clock() > self._deadline
 
-    def _search(self, lo: Floats, hi: Floats, bound: float, notes: Floats, signal: Signal) -> list[tuple]:
+    def _search(self, signal: Signal, lo: Floats, hi: Floats, bound: float, notes: Floats) -> list[tuple]:
         """What is left of a box, with the most hopeful part last."""
         box, piece, n = self._box, self._box.piece, self._n
         piece.box_lo[:n], piece.box_hi[:n], box.notes[:] = lo, hi, notes
