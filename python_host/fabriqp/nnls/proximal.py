@@ -66,7 +66,8 @@ def _iterate(qp: QP, cutoff: float, rough: bool) -> int:
         if qp.rounds == qp.review_at:
             return PAUSED
         enough = 0.01 * (cutoff - qp.value if cutoff < inf else 0.01 * abs(qp.value)) if rough else 0.0
-        if loss <= max(enough, 1e-11 * abs(qp.value) + 1e-13 * (abs(constant) + dot(qp.x, qp.x, qp.size))):
+        terms = abs(constant) + dot(qp.x, qp.x, qp.size) + ROUNDING * qp.g_norm * qp.g_norm
+        if loss <= max(enough, 1e-11 * abs(qp.value) + 1e-13 * terms):
             return SOLVED
         if qp.retrying and qp.rounds >= _MOST_ROUNDS and loss <= 1e-6 * (abs(qp.value) + abs(constant)):
             return SOLVED

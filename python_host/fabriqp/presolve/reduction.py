@@ -214,7 +214,10 @@ def _set_offset(model: Model, basis: Basis, qp: QP, i: int) -> float:
         qp.offset[i] = basis.origin[i]
         return basis.origin_size[i]
     row, offset, size = row_of(model, i), 0.0, 0.0
-    for k in range(model.start[row], model.start[row + 1] if basis.rank or basis.displaced else 0):
+    first, last = model.start[row], model.start[row + 1]
+    by_basics = last - first == model.n and not basis.displaced  # the row is full, and the others are at zero
+    for place in range(basis.rank if by_basics else last - first if basis.rank or basis.displaced else 0):
+        k = first + (basis.basic[place] if by_basics else place)
         if i < model.sides or not is_steep(model, row, k):
             offset += model.value[k] * basis.origin[model.column[k]]
             size += abs(model.value[k]) * basis.origin_size[model.column[k]]

@@ -23,8 +23,8 @@ from fabriqp.support.tolerances import (
 _SWEEPS = 8
 #: A larger bound is more likely a way of saying that there is none.
 _MEANINGFUL = 1e6
-#: How far a curved variable's width may be from that at which it costs as much as the others.
-_UNEVEN = 1e3
+#: An entry is dwarfed by one that is so many times larger.
+_DWARFED = 1e4
 #: The weight of the vote of a row with a big M, which says as little.
 _FAINT = 1e-2
 #: The side of a row with integers counts for at most this, which keeps what it forgives within the promise.
@@ -72,23 +72,6 @@ def estimate_widths(model: Model) -> None:
             unknown += 1
     if unknown:
         _balance_rows(model)
-    if unknown and pull == 0.0:
-        _even_out_curvature(model)
-
-
-@routine
-def _even_out_curvature(model: Model) -> None:
-    """Rows whose entries fade geometrically, as a stable system's do, balance only with absurd widths."""
-    total = votes = 0.0
-    for j in range(model.n):
-        if model.Q[j][j] > 0.0:
-            vote = 1.0 if 0.0 < model.hi[j] - model.lo[j] < _MEANINGFUL else 1e-6
-            total += vote * log(model.width[j] * sqrt(model.Q[j][j]))
-            votes += vote
-    for j in range(model.n):
-        if model.Q[j][j] > 0.0 and model.hi[j] - model.lo[j] >= _MEANINGFUL and not model.is_integer[j]:
-            even = exp(total / votes) / sqrt(model.Q[j][j])
-            model.width[j] = min(max(model.width[j], even / _UNEVEN), even * _UNEVEN)
 
 
 @routine
@@ -100,9 +83,7 @@ def _balance_rows(model: Model) -> None:
     level, total, votes = model.size, model.scratch, model.tolerance  # none of these is needed yet
     for j in range(model.n):
         level[j] = log(model.width[j]) if model.width[j] > 0.0 else nan
-    for i in range(model.m):
-        for k in range(model.start[i], model.start[i + 1] if _has_a_vote(model, i) else 0):
-            model.logarithm[k] = log(abs(model.value[k]))
+    _take_logarithms(model)
     for _ in range(_SWEEPS):
         for j in range(model.n):
             span = model.hi[j] - model.lo[j]
@@ -121,6 +102,22 @@ def _balance_rows(model: Model) -> None:
 
 
 @routine
+def _take_logarithms(model: Model) -> None:
+    """An entry that is dwarfed both in its row and in its column says nothing of units, and gets NaN."""
+    in_column = model.scratch
+    fill(in_column, 0.0, model.n)
+    for k in range(model.start[model.m]):
+        in_column[model.column[k]] = max(in_column[model.column[k]], abs(model.value[k]))
+    for i in range(model.m):
+        last, in_row = (model.start[i + 1] if _has_a_vote(model, i) else 0), 0.0
+        for k in range(model.start[i], last):
+            in_row = max(in_row, 0.0 if model.is_integer[model.column[k]] else abs(model.value[k]))
+        for k in range(model.start[i], last):
+            a = abs(model.value[k])
+            model.logarithm[k] = log(a) if a * _DWARFED > min(in_row, in_column[model.column[k]]) else nan
+
+
+@routine
 def _has_a_vote(model: Model, i: int) -> bool:
     return i % 64 == 0 or not is_skipped(model, i)
 
@@ -136,7 +133,7 @@ def _vote(model: Model, i: int, level: Floats, total: Floats, votes: Floats) -> 
             integral = max(integral, abs(model.value[k]) * model.width[model.column[k]])
         else:
             continuous, others = max(continuous, abs(model.value[k])), others + 1
-        if not isnan(level[model.column[k]]):
+        if not isnan(model.logarithm[k] + level[model.column[k]]):
             size += model.logarithm[k] + level[model.column[k]]
             count += 1
     weight = 1.0
@@ -145,8 +142,9 @@ def _vote(model: Model, i: int, level: Floats, total: Floats, votes: Floats) -> 
     elif others == 1 and integral > 0.0:  # the integers define the variable, whatever the side is
         size, count, weight = log(integral), 1, 1 / _FAINT
     for k in range(model.start[i], model.start[i + 1] if count else 0):
-        total[model.column[k]] += weight * (size / count - model.logarithm[k])
-        votes[model.column[k]] += weight
+        if not isnan(model.logarithm[k]):
+            total[model.column[k]] += weight * (size / count - model.logarithm[k])
+            votes[model.column[k]] += weight
 
 
 @routine
@@ -182,9 +180,9 @@ def set_tolerances(model: Model) -> None:
         i, has_integers = side - model.n, False
         for k in range(model.start[i], model.start[i + 1] if model.p else 0):
             j = model.column[k]
-            has_integers |= model.is_integer[j] != 0
-            if not is_steep(model, i, k):
-                largest[j] = max(largest[j], abs(model.value[k]))
+            if model.is_integer[j]:
+                has_integers = True
+                largest[j] = max(largest[j], 0.0 if is_steep(model, i, k) else abs(model.value[k]))
         _set_tolerance(model, side, _SIDE_BESIDE_INTEGERS if has_integers else inf)
     for j in range(model.n):
         if model.is_integer[j]:

@@ -55,9 +55,8 @@ def check(proof: Proof, is_ray: bool, complete: bool) -> float:
     step, size = proof.step, 0.0
     for j in range(n):
         size += abs(step[j]) * proof.terms[j]
-    proof.value += (
-        dot(proof.residual, step, n) - 0.5 * dot(proof.product, step, n) - 3 * proof.rounding * size
-    )
+    proof.value += dot(proof.residual, step, n) - 0.5 * dot(proof.product, step, n)
+    proof.value -= 3 * proof.rounding * size
     bound = _charge_ray(proof) if is_ray else _charge_residual(proof)
     return bound if bound > -inf else -inf  # nor is NaN a bound
 
@@ -180,17 +179,18 @@ def _forgive_level_slopes(proof: Proof) -> float:
     model, width = proof.model, proof.model.width
     steepest = dearest = total = 0.0
     for j in range(proof.n):
-        beyond = abs(proof.origin[j] + proof.step[j]) + min(
-            width[j], 1.0
-        )  # a perfect fit has no slope at all
+        # A step beyond the point, since a perfect fit has no slope at all.
+        beyond = abs(proof.origin[j] + proof.step[j]) + min(width[j], 1.0)
         own = abs(model.c[j]) + abs(model.Q[j][j]) * beyond
         steepest, dearest = max(steepest, own), max(dearest, own * width[j])
     for j in range(proof.n):
-        # The widths are estimates, so they may only make this stricter.
-        level = LEVEL_SLOPE * (proof.terms[j] + min(steepest, proof.cost.typical / width[j]))
-        level = min(level, 1e2 * LEVEL_SLOPE * dearest / width[j])
-        if not (_is_far(proof, j, proof.product[j]) and _most_slope(proof, j) <= level):
-            total += proof.product[j]
+        charge = proof.product[j]
+        if _is_far(proof, j, charge):
+            # The widths are estimates, so they may only make this stricter.
+            slope = proof.terms[j] + min(steepest, proof.cost.typical / width[j])
+            slope = min(slope, 1e2 * dearest / width[j])
+            charge = 0.0 if _most_slope(proof, j) <= LEVEL_SLOPE * slope else charge
+        total += charge
     return total
 
 

@@ -13,8 +13,6 @@ from fabriqp.support.arrays import Floats
 
 #: Python's own integers, of any length.
 Wholes = NDArray[Any]
-#: An entry of a ray with less than this share of the largest one's effect is tried as zero first.
-_NOISE = 1e-11
 #: A sum this much smaller than its terms was meant to be zero.
 _MEANT_ZERO = 1e-7
 #: The bits that a ray is given to be refined in.
@@ -42,11 +40,6 @@ class Combination:
         self._matrix, self._deadline = matrix, deadline
         self._whole, self.unit = _as_wholes(matrix)
         self._doubt = np.abs(matrix) * (matrix != np.rint(matrix)) * rounding
-
-    def candidates(self, y: Floats, effect: Floats) -> list[Floats]:
-        """A ray without the entries that look like noise, and then with them."""
-        kept = np.where(np.abs(y) * effect > _NOISE * np.max(np.abs(y) * effect, initial=0.0), y, 0.0)
-        return [kept] if (kept == y).all() else [kept, y]
 
     def cancel(self, y: Floats, wanted: NDArray[np.bool_]) -> tuple[Wholes, Wholes]:
         """Whole multiples near to a multiple of y, and their sums in ``unit``.

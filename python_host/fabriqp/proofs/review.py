@@ -14,6 +14,9 @@ from fabriqp.proofs.state import Proof
 from fabriqp.support.arrays import Floats, Ints
 from fabriqp.support.tolerances import CANCELLED, FAR_BOUND, ROUNDED_COEFFICIENT
 
+#: An entry of a ray with less than this share of the largest one's effect is likely to be noise.
+_NOISE = 1e-11
+
 
 def is_infeasible(proof: Proof, deadline: float) -> bool:
     """Whether the ray that was just checked, or one near it, proves exactly that the node has no point."""
@@ -25,7 +28,8 @@ def is_infeasible(proof: Proof, deadline: float) -> bool:
     rows, lo, hi, width = rows[:, used], lo[used], hi[used], model.width[used]
     rounding = np.where(hi - lo < inf, 0.0, ROUNDED_COEFFICIENT)
     combination = Combination(rows, rounding, deadline)
-    for y in combination.candidates(ray, np.abs(rows) @ width):
+    clean = _without_noise(ray, np.abs(rows) @ width)
+    for y in (clean,) if (clean == ray).all() else (clean, ray):
         y = np.where(np.isfinite(np.where(y > 0, qp.hi[sides], qp.lo[sides])), y, 0.0)
         multiples, sums = combination.cancel(y, hi - lo > FAR_BOUND * width)
         if (
@@ -41,14 +45,12 @@ def falls_for_ever(model: Model, ray: Floats, flat: Floats, slope: Floats, deadl
     n, matrix = model.n, np.vstack([model.A, flat, slope]).T
     rounding = np.r_[np.full(model.m, ROUNDED_COEFFICIENT), np.full(len(flat) + 1, CANCELLED)]
     lo, hi = np.r_[model.lower, np.zeros(len(flat)), -inf], np.r_[model.upper, np.zeros(len(flat)), 0.0]
-    combination = Combination(matrix, rounding, deadline)
-    for y in combination.candidates(ray, 1 / model.width):
-        y = np.where(np.isfinite(np.where(y > 0, hi[:n], lo[:n])), 0.0, y)
-        wanted = np.r_[((lo > -inf) | (hi < inf))[n:-1], False]
-        rates = np.concatenate(combination.cancel(y, wanted))
-        if rates[-1] < 0 and not (((rates > 0) & (hi < inf)) | ((rates < 0) & (lo > -inf))).any():
-            return True
-    return False
+    # With its noise, the ray could owe its slope to what the rows' rounding is forgiven.
+    ray = np.where(np.isfinite(np.where(ray > 0, hi[:n], lo[:n])), 0.0, _without_noise(ray, 1 / model.width))
+    wanted = np.r_[((lo > -inf) | (hi < inf))[n:-1], False]
+    rates = np.concatenate(Combination(matrix, rounding, deadline).cancel(ray, wanted))
+    stopped = ((rates > 0) & (hi < inf)) | ((rates < 0) & (lo > -inf))
+    return bool(slope @ ray < -1e-8 * np.abs(slope) @ np.abs(ray) and rates[-1] < 0 and not stopped.any())
 
 
 def refined_bound(proof: Proof) -> float:
@@ -91,3 +93,8 @@ def _rows(model: Model, sides: Ints) -> Floats:
             entries = entries[[not is_steep(model, i, k) for k in entries]]
         row[model.column[entries]] = model.value[entries]
     return rows
+
+
+def _without_noise(ray: Floats, effect: Floats) -> Floats:
+    sizes = np.abs(ray) * effect
+    return np.where(sizes > _NOISE * sizes.max(initial=0.0), ray, 0.0)

@@ -43,11 +43,9 @@ class AuxiliarySolver:
         rays.A, rays.l, rays.u, rays.G, rays.g = model.A, lo[n:], hi[n:], curvature, np.zeros(len(curvature))
         rays.lb, rays.ub = np.maximum(lo[:n], -width), np.minimum(hi[:n], width)
         _, aside = self._solve_continuous(rays, {})
-        if aside is None:
-            raise Stopped(Status.UNSOLVED, "could not tell whether the cost is bounded; rescale the problem")
-        ray = aside.tree.best_z
-        falls = (np.abs(ray) > width / 2).any() and slope @ ray < -1e-8 * np.abs(slope) @ np.abs(ray)
-        return bool(falls) and falls_for_ever(model, ray, curvature, slope, self._search.deadline)
+        if aside is None or not (np.abs(ray := aside.tree.best_z) > width / 2).any():
+            return False  # which claims nothing: a bound needs a proof of its own
+        return falls_for_ever(model, ray, curvature, slope, self._search.deadline)
 
     def unbounded_or_infeasible(self) -> Status:
         """With rational data, a problem that has a ray is unbounded unless it has no point at all."""

@@ -251,10 +251,8 @@ class Search:
             return Status.OPTIMAL, ""
         if not self.partial:
             if tree.best < inf:
-                return (
-                    Status.FEASIBLE,
-                    self.form.shifts.explain_gap() or f"the point is not proven optimal: {_DEFEAT}",
-                )
+                concavity = self.form.shifts.explain_gap()
+                return Status.FEASIBLE, concavity or f"the point is not proven optimal: {_DEFEAT}"
             return Status.UNSOLVED, f"no point was found, nor a proof that there is none: {_DEFEAT}"
         if tree.best < inf:
             return Status.FEASIBLE, ""

@@ -191,3 +191,16 @@ def test_a_search_without_memory_for_more_nodes_keeps_what_it_has(monkeypatch):
     problem = Problem(F.T @ F, F.T @ F @ np.full(30, 0.4), lb=-1, ub=1, integer=range(30))
     result = solve(problem, engine="nnls", order="breadth")
     assert result.status == "node_limit" and "memory" in result.message and result.bound <= result.objective
+
+
+def test_a_perfect_fit_with_too_few_samples_is_neither_unbounded_nor_unsolved():
+    """The sum of absolute errors is level along many rays, which rounding tilts."""
+    for seed in range(150):
+        rng, m, n = np.random.default_rng(seed), 4, 9
+        F, one = rng.normal(size=(m, n)), np.eye(m)
+        b = F @ rng.normal(size=n) * (seed % 2)
+        problem = Problem(
+            None, np.r_[np.zeros(n), np.ones(m)], A=np.block([[F, -one], [-F, -one]]), u=np.r_[b, -b]
+        )
+        result = solve(problem, engine="nnls")
+        assert result.status == "optimal" and result.objective == pytest.approx(0, abs=1e-8), seed
