@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lstsq
+from scipy.linalg import lstsq, svdvals
 
 from fabriqp.compiled.stopwatch import clock
 from fabriqp.support.arrays import Floats
@@ -14,9 +14,11 @@ from fabriqp.support.arrays import Floats
 #: Python's own integers, of any length.
 Wholes = NDArray[Any]
 #: A sum this much smaller than its terms was meant to be zero.
-_MEANT_ZERO = 1e-7
+MEANT_ZERO = 1e-7
 #: The bits that a ray is given to be refined in.
 _SPARE_BITS = 128
+#: With more equations than this, elimination in whole numbers is slow, and is avoided if it can be.
+_FEW = 30
 
 
 def least_over(weights: Wholes, lo: Floats, hi: Floats) -> Fraction | float:
@@ -47,7 +49,7 @@ class Combination:
         Those of the wanted sums that nearly vanish for y vanish, unless time runs out.
         """
         terms, used = np.abs(y) @ np.abs(self._matrix), np.flatnonzero(y)
-        columns = np.flatnonzero(wanted & (terms > 0) & (np.abs(y @ self._matrix) <= _MEANT_ZERO * terms))
+        columns = np.flatnonzero(wanted & (terms > 0) & (np.abs(y @ self._matrix) <= MEANT_ZERO * terms))
         whole, shares = self._whole[np.ix_(used, columns)], (self._matrix[np.ix_(used, columns)].T * y[used])
         shares /= terms[columns, None]
         multiples, unit = _as_wholes(y[used], _SPARE_BITS)
@@ -63,6 +65,8 @@ class Combination:
                 change = lstsq(shares[:, moving], -off, cond=1e-14, lapack_driver="gelsy")[0]
                 multiples[moving] += multiples[moving] * _rounded(change * 2.0**_SPARE_BITS) >> _SPARE_BITS
                 off = left()
+            if len(columns) > _FEW and _has_solution_at_hand(shares[:, moving], off):
+                doubt[:] = inf
         result = np.zeros(len(y), object)
         result[used] = multiples
         sums = result @ self._whole
@@ -95,6 +99,14 @@ class Combination:
         for at, pivot in pivots:
             solved[pivot] -= equations[at] @ multiples * scale // equations[at, pivot]
         return solved, scale
+
+
+def _has_solution_at_hand(equations: Floats, off: Floats) -> bool:
+    """Whether they are clearly independent, so that a change far below any tolerance solves them exactly."""
+    if len(equations) > equations.shape[1]:
+        return False
+    least = svdvals(equations)[-1]
+    return bool(least > 1e-10 and np.linalg.norm(off) < 1e-20 * least)
 
 
 def _as_wholes(values: Floats, spare_bits: int = 0) -> tuple[Wholes, Fraction]:

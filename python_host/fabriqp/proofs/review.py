@@ -8,11 +8,11 @@ from fabriqp.presolve.model import Model
 from fabriqp.presolve.steep import is_steep, row_of
 from fabriqp.presolve.sums import less_products
 from fabriqp.proofs.check import check
-from fabriqp.proofs.exact import Combination, least_over
+from fabriqp.proofs.exact import MEANT_ZERO, Combination, least_over
 from fabriqp.proofs.origin import measure_origin
 from fabriqp.proofs.state import Proof
 from fabriqp.support.arrays import Floats, Ints
-from fabriqp.support.tolerances import CANCELLED, FAR_BOUND, ROUNDED_COEFFICIENT
+from fabriqp.support.tolerances import CANCELLED, EPSILON, FAR_BOUND, ROUNDED_COEFFICIENT
 
 #: An entry of a ray with less than this share of the largest one's effect is likely to be noise.
 _NOISE = 1e-11
@@ -32,10 +32,8 @@ def is_infeasible(proof: Proof, deadline: float) -> bool:
     for y in (clean,) if (clean == ray).all() else (clean, ray):
         y = np.where(np.isfinite(np.where(y > 0, qp.hi[sides], qp.lo[sides])), y, 0.0)
         multiples, sums = combination.cancel(y, hi - lo > FAR_BOUND * width)
-        if (
-            combination.unit * least_over(sums, lo, hi) + least_over(-multiples, qp.lo[sides], qp.hi[sides])
-            > 0
-        ):
+        allowed = -least_over(-multiples, qp.lo[sides], qp.hi[sides])
+        if combination.unit * least_over(sums, lo, hi) > allowed:
             return True
     return False
 
@@ -47,10 +45,20 @@ def falls_for_ever(model: Model, ray: Floats, flat: Floats, slope: Floats, deadl
     lo, hi = np.r_[model.lower, np.zeros(len(flat)), -inf], np.r_[model.upper, np.zeros(len(flat)), 0.0]
     # With its noise, the ray could owe its slope to what the rows' rounding is forgiven.
     ray = np.where(np.isfinite(np.where(ray > 0, hi[:n], lo[:n])), 0.0, _without_noise(ray, 1 / model.width))
-    wanted = np.r_[((lo > -inf) | (hi < inf))[n:-1], False]
-    rates = np.concatenate(Combination(matrix, rounding, deadline).cancel(ray, wanted))
-    stopped = ((rates > 0) & (hi < inf)) | ((rates < 0) & (lo > -inf))
-    return bool(slope @ ray < -1e-8 * np.abs(slope) @ np.abs(ray) and rates[-1] < 0 and not stopped.any())
+    used = np.flatnonzero(ray)
+    ray, matrix = ray[used], matrix[used]
+    if not slope[used] @ ray < -1e-8 * np.abs(slope[used]) @ np.abs(ray):
+        return False
+    # Only the rows that the ray runs along need exact arithmetic. The sign of any other is plain in float64.
+    level = np.flatnonzero(np.abs(ray @ matrix) < MEANT_ZERO * (np.abs(ray) @ np.abs(matrix)))
+    has_side = ((lo > -inf) | (hi < inf))[n + level] & (level < matrix.shape[1] - 1)
+    multiples, sums = Combination(matrix[:, level], rounding[level], deadline).cancel(ray, has_side)
+    ray = (multiples / max(np.abs(multiples).max(), 1)).astype(float)
+    rates, noise = ray @ matrix, (n + 2) * EPSILON * (np.abs(ray) @ np.abs(matrix))
+    rates[level], noise[level] = np.sign(sums), 0.0
+    stopped = ((rates + noise > 0) & (hi[n:] < inf)) | ((rates - noise < 0) & (lo[n:] > -inf))
+    leaves_bounds = np.isfinite(np.where(ray > 0, hi[used], lo[used])) & (ray != 0)
+    return bool(rates[-1] < 0 and not stopped.any() and not leaves_bounds.any())
 
 
 def refined_bound(proof: Proof) -> float:

@@ -81,7 +81,7 @@ def test_a_ray_is_made_to_cancel_exactly(seed):
 @pytest.mark.parametrize("curved", [0, 1])
 def test_rows_that_contradict_each_other_on_free_variables_are_infeasible(whole, curved):
     for seed in range(8):
-        rng, n, m = np.random.default_rng(seed), 12, (5, 20)[seed % 2]
+        rng, n, m = np.random.default_rng(seed), (12, 60)[seed // 6], (5, 70)[seed % 2]
         A, y, u = rng.normal(size=(m, n)) * 4, rng.random(m) * 4, rng.normal(size=m)
         A, y = (np.rint(A), np.ceil(y)) if whole else (A, y)
         A[-1], u[-1] = -y[:-1] @ A[:-1], -y[:-1] @ u[:-1] - 1
