@@ -257,10 +257,14 @@ class Form:
             yield from self._factor()
 
     def _shift_of(self, binary: Ints) -> Floats:
-        """A cost that had to be made convex gains most from one that is chosen for its linear part too."""
-        rows = self.qp.M[binary]
+        """A cost that had to be made convex gains most from one that is chosen for its linear part too.
+
+        That choice knows nothing of inequalities, and can be very poor where they bind.
+        """
+        model, rows = self.model, self.qp.M[binary]
         compliance = rows @ rows.T
-        if self.shifts.ranges is not None and len(binary) <= _MOST_TO_SWEEP:
+        has_inequalities = (model.lower < model.upper)[model.n :].any()
+        if self.shifts.ranges is not None and not has_inequalities and len(binary) <= _MOST_TO_SWEEP:
             from fabriqp.enumeration.binaries import best_shift
 
             passes.load(self.model, self.basis, self.cost, self.qp)

@@ -23,8 +23,11 @@ LEAD = 15
 GROWTH = 0.25
 #: Where neither is expected to finish within so many seconds, the better bound counts for more.
 HORIZON = 1e4
-#: A tree that takes less work is over before any searcher could start, and is spared even the thought.
-LEAST_WORK = 1_000_000
+#: A searcher that has taken so many times the longest that it ever expected gets only an equal share.
+OVERDUE = 4
+#: A tree that takes less work is over before any searcher could start, and is spared even the thought. Only
+#: enumeration of whole variables alone starts as soon as the first.
+LEAST_WORK, LEAST_MIXED_WORK = 1_000_000, 6_000_000
 _TOO_SMALL = "the tree was too small to be worth handing over"
 
 
@@ -44,7 +47,8 @@ def explore(search: Search, engine: Searcher | Team, *, forced: bool) -> None:
     """Search until nothing is open. ``forced`` gives a searcher all the time as soon as it can start."""
     if forced:
         search.probe(0)
-    if search.explore(until_work=0 if forced else LEAST_WORK):
+    least_work = LEAST_WORK if search.tree.p == search.tree.n else LEAST_MIXED_WORK
+    if search.explore(until_work=0 if forced else least_work):
         search.idle_reason = _TOO_SMALL * (search.tree.host_nodes > 1)
         return
     search.idle_reason = _TOO_SMALL
@@ -52,8 +56,7 @@ def explore(search: Search, engine: Searcher | Team, *, forced: bool) -> None:
     if hasattr(engine, "rivals"):
         team = cast(Team, engine)
         rivals, relief = [*team.rivals(search)], team.relief(search)
-    # Nodes are shared too, so that a searcher of many cheap ones cannot use up a limit that the host would
-    # keep.
+    # Nodes are shared too, so that many cheap ones cannot use up a limit that the host would keep.
     loans = [Loan(search, rival, node_share=1.0 if forced else 0.5) for rival in rivals]
     race = _Race(search, loans, Loan(search, relief, node_share=1.0) if relief else None, forced)
     try:
@@ -110,13 +113,11 @@ class _Race:
     def _take_turn(self) -> bool:
         """True if that has ended the search."""
         rival = self._rivals[0] if self._rivals else None
-        if rival is None:
-            return self._host_turn(inf, is_behind=False)
-        if not rival.is_ready():
+        if rival is None or not rival.is_ready():
             return self._host_turn(inf, is_behind=False)
         if self._seconds < rival.due_seconds and (rival.has_declined or not self._forced):
             return self._host_turn(rival.due_seconds, is_behind=not rival.has_declined)
-        share = inf if self._forced else LEAD if self._rival_leads(rival) else 1 / LEAD
+        share = inf if self._forced else self._share_of(rival)
         if rival.seconds > share * self._seconds:
             return self._host_turn((1 + GROWTH) * rival.seconds / share, is_behind=share > 1)
         finished = rival.turn((1 + GROWTH) * share * self._seconds - rival.seconds)
@@ -126,18 +127,21 @@ class _Race:
             self._rival.note(rival.seconds, rival.bound)
         return finished
 
-    def _rival_leads(self, rival: Loan) -> bool:
+    def _share_of(self, rival: Loan) -> float:
         """By the best evidence that it gives: its tree's size, its bound, or else its count of nodes."""
         if not self._rival.seconds:
-            return True
-        if rival.seconds_left < inf:
-            host_left = self._host.seconds_until(self._search.tree.cutoff)
-            if min(rival.seconds_left, host_left) < HORIZON:
-                return rival.seconds_left < host_left
-        if rival.bound == -inf:
-            return rival.nodes * self._seconds > self._nodes * rival.seconds
-        both = min(self._seconds, rival.seconds)
-        return self._rival.bound_after(both) > self._host.bound_after(both)
+            return LEAD
+        host_left = self._host.seconds_until(self._search.tree.cutoff)
+        if rival.seconds_left < inf and min(rival.seconds_left, host_left) < HORIZON:
+            leads = rival.seconds_left < host_left
+            if leads and rival.seconds > OVERDUE * rival.longest_promise:
+                return 1.0
+        elif rival.bound == -inf:
+            leads = rival.nodes * self._seconds > self._nodes * rival.seconds
+        else:
+            both = min(self._seconds, rival.seconds)
+            leads = self._rival.bound_after(both) > self._host.bound_after(both)
+        return LEAD if leads else 1 / LEAD
 
     def _host_turn(self, until_seconds: float, *, is_behind: bool) -> bool:
         search, tree, relief = self._search, self._search.tree, self._relief

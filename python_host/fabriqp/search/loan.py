@@ -28,7 +28,8 @@ class Loan:
         #: Its time so far, with the host's for its leaves; its nodes; and its bound on all that is not
         #: closed.
         self.seconds, self.nodes, self.bound = 0.0, 0, -inf
-        self.seconds_left = inf
+        #: The time that it expects for the rest, and the longest that it ever did.
+        self.seconds_left, self.longest_promise = inf, 0.0
         self.is_open = self.has_declined = self.has_retired = False
 
     def is_ready(self) -> bool:
@@ -103,6 +104,8 @@ class Loan:
         tree, leaves = self._search.tree, spell.leaves
         self._spell, self.seconds, self.nodes = spell, self.seconds + spell.seconds, self.nodes + spell.nodes
         self.seconds_left = spell.seconds_left
+        if spell.seconds_left < inf:
+            self.longest_promise = max(self.longest_promise or self.seconds, spell.seconds_left)
         tree.engine_nodes += spell.nodes
         tree.pruned = min(tree.pruned, spell.bound)
         for point in spell.points:

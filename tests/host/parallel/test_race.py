@@ -2,6 +2,7 @@
 
 from math import inf
 
+import numpy as np
 import pytest
 
 import fabriqp
@@ -60,9 +61,26 @@ def race(monkeypatch, problem, *character):
 
 
 def test_a_rival_that_boasts_and_never_finishes_costs_a_bounded_factor(deep, monkeypatch):
-    for boast in ((10**6, -inf, inf), (1, deep[1] - 1, inf), (1, -1e9, 1e-9)):
+    for boast in ((10**6, -inf, inf), (1, deep[1] - 1, inf)):
         host, rival = race(monkeypatch, deep[0], inf, *boast)
         assert LEAD / 2 * host < rival < (1 + GROWTH) * LEAD * host
+
+
+def test_a_rival_that_breaks_its_promise_gets_an_equal_share(deep, monkeypatch):
+    host, rival = race(monkeypatch, deep[0], inf, 1, -1e9, 1e-9)
+    assert host / 2 < rival < (1 + GROWTH) * host + 2 * SPELL
+
+
+def test_where_rows_drive_the_tree_enumeration_gets_little_time():
+    """A cheapest cover of random triples."""
+    rng = np.random.default_rng(0)
+    A = np.array([np.isin(range(45), rng.choice(45, 3, replace=False)) for _ in range(200)])
+    problem = fabriqp.Problem(None, rng.integers(8, 12, 45), A=A, l=1, lb=0, ub=1, integer=range(45))
+    ours, alone = (fabriqp.solve(problem, engine=name) for name in ("auto", "nnls"))
+    assert (
+        ours.objective == alone.objective
+        and 0 < ours.stats.nodes - ours.stats.exact_nodes < 200 * alone.stats.nodes
+    )
 
 
 def test_a_rival_that_shows_nothing_costs_little(deep, monkeypatch):

@@ -28,6 +28,7 @@ class SphereMethod(Method):
         super().__init__()
         self.reduced, tree = reduce(search), search.tree
         self._rel_gap, self._step, self._wanted = tree.rel_gap, tree.model.cost_step, tree.wanted
+        self.is_separable = np.count_nonzero(self.reduced.H) == np.count_nonzero(self.reduced.H.diagonal())
         self._allowance = ALLOWANCE, LEAST_ALLOWANCE
         compile_now(boxes.advance)
 

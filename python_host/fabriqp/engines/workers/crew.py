@@ -65,13 +65,16 @@ class Crew(ABC):
         outcome = done and self._absorb(*done, most_nodes)
         held = [float(job.boxes.bound.min()) for job in places.jobs]
         finished, open_bound = not (held or backlog), min([backlog.bound(), *held])
-        left = self._expected_work * WORK_SECONDS / places.count or inf
+        left = self._seconds_left()
         if not outcome:
             return Spell(0, Subtrees.none(self._host.tree.p), cutoff, finished, 0.0, open_bound, left)
         bound, seconds = min(outcome.bound, cutoff), outcome.seconds / places.count
         return Spell(
             outcome.nodes, outcome.leaves, bound, finished, seconds, open_bound, left, outcome.points
         )
+
+    def _seconds_left(self) -> float:
+        return self._expected_work * WORK_SECONDS / self._places.count or inf
 
     def _next_job(self, method: Method, pace: Pace, most_nodes: int, most_seconds: float) -> Job:
         places, signal = self._places, self._places.signal

@@ -111,6 +111,16 @@ class SphereCrew(Crew):
         self._method = SphereMethod(self._host)
         return self._method.everything()
 
+    def _seconds_left(self) -> float:
+        """Where rows drive the tree, the host's bound rises in jumps, so no comparison would be fair."""
+        tree = self._host.tree
+        binding = np.count_nonzero(self._host.form.qp.touched[tree.n :])
+        return (
+            inf
+            if binding and (self._method.is_separable or 4 * binding > tree.p)
+            else super()._seconds_left()
+        )
+
     def _method_for(self, cutoff: float) -> Method:
         return self._method
 
