@@ -78,7 +78,7 @@ def test_several_subtrees_are_searched_and_nothing_between_them(monkeypatch):
     for engine, cutoff, points, costs in lent_cases(small_board(), range(0, 80, 2), monkeypatch):
         engine.search(cutoff, 10**6, 1e-5)
         rest = engine.recall()
-        some = Subtrees(*(part[::2][:3] for part in rest))
+        some = Subtrees(*(part[::2][:3] for part in rest[:3]))
         if len(some.bound) > 1:
             engine.lend(engine._relaxation, engine._root, some, cutoff)
             times, finished = np.zeros(len(points), int), False
