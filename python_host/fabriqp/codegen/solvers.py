@@ -49,6 +49,7 @@ def solver_program(
         "added": added,
     }
     _review(solved, tables["problem"]["curvature"][: len(problem.c)], options, precision)
+    _review_equalities(p.A[(p.l == p.u) & p.A.any(axis=1)], precision)
     settings = {
         "SIZE": len(problem.c),
         "INEQUALITIES": len(problem.A),
@@ -128,6 +129,17 @@ def _review(
             continue
         precision.warn(cause, "Measure the variables from a point near the solution")
         return
+
+
+def _review_equalities(rows: Floats, precision: Precision) -> None:
+    """Warn if the equalities are independent, but by less than the node solver can tell."""
+    if len(rows):
+        values = np.linalg.svd(rows / np.linalg.norm(rows, axis=1)[:, None], compute_uv=False)
+        if (least := values[values > 1e-14].min()) < 4 * precision.epsilon:
+            precision.warn(
+                f"its equalities are within {least:.1g} of parallel, so some solves may end without a proof",
+                "Subtract such rows from each other",
+            )
 
 
 def _trial(change: Mapping[str, Any], result: Result, options: Options, precision: Precision) -> str:

@@ -161,6 +161,9 @@ def test_a_precision_that_cannot_hold_the_problem_is_named(tmp_path):
     assert Library(code).solve(1)[0] != OPTIMAL
     with pytest.warns(DesignWarning, match="rounding the optimum changes its cost"):
         generate(Problem(None, [1], -1e6, lb=1e6 + 0.03), tmp_path, real="float")
+    rows = {"G": [[1e8, 1e8 + 1], [1e8 + 1, 1e8]], "g": [2e8 + 1] * 2, "lb": 0, "ub": 2, "integer": [0, 1]}
+    with pytest.warns(DesignWarning, match="equalities are within .* of parallel.*Subtract"):
+        generate(Problem(None, [1, 1], **rows), tmp_path, real="float")
     with pytest.warns(DesignWarning, match="slightly concave"):
         generate(Problem([[1, 1], [1, 1 - 1e-10]], [1, 2], lb=0, ub=1e4), tmp_path)
     modes = [Mode(A=a, B=1, H=side, K=0) for a, side in ((0.875, -1), (-0.5, 1))]
