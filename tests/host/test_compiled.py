@@ -175,6 +175,13 @@ for seed in range(60):
 
 deep = ternary(numpy.random.default_rng(0), 16)
 assert fabriqp.solve(deep, core="greedy", board="icebreaker", offload="always").stats.fabric_nodes
+
+from fabriqp.engines.sphere import method
+from support import lattices, switched
+
+method.ALLOWANCE, method.LEAST_ALLOWANCE = 0, 300
+for problem in [deep, *(kind.draw(seed)[1] for kind in (lattices, switched) for seed in range(9))]:
+    assert fabriqp.solve(problem, engine="auto", offload="always", seed_with="dive").status == "optimal"
 """
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)

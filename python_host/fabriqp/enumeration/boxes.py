@@ -203,5 +203,5 @@ def _choose_split(box: Box) -> int:
         below = min(max(np.floor(w), piece.box_lo[i]), piece.box_hi[i] - 1)
         down, up = value_cost(piece, j, w, weight, below), value_cost(piece, j, w, weight, below + 1)
         if piece.box_lo[i] < piece.box_hi[i] and down * up > best:
-            best, box.variable, box.below, box.lower_first = down * up, i, below, down < up
+            best, box.variable, box.below, box.lower_first = down * up, i, below, int(down < up)
     return SPLIT if best > -inf else AGAIN
