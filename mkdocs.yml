@@ -45,7 +45,7 @@ nav:
   - Overview: index.md
   - How it works: method.md
   - Tutorials: [tutorials/first.md, tutorials/controller.md, tutorials/board.md]
-  - Solving: [solver.md, Threads and clusters: parallel.md, enumeration.md, switches.md, formats.md, sparse.md, cvxpy.md, cli.md, deployment.md, performance.md]
+  - Solving: [solver.md, Threads and clusters: parallel.md, enumeration.md, switches.md, cuts.md, formats.md, sparse.md, cvxpy.md, cli.md, deployment.md, performance.md]
   - Applications:
       - Overview: apps/README.md
       - apps/mpc.md

@@ -7,6 +7,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 
 from fabriqp.compiled.stopwatch import clock
+from fabriqp.cuts import restart
 from fabriqp.engines import host_rounder, open_engine
 from fabriqp.errors import LinkError, ProblemError
 from fabriqp.options import DEFAULTS, Keywords, Options
@@ -14,7 +15,6 @@ from fabriqp.presolve.form import Form
 from fabriqp.problem import Data, Problem
 from fabriqp.proofs.duals import balanced
 from fabriqp.result import Result, Solution, Stats, Status
-from fabriqp.search import strategy
 from fabriqp.search.ranking import Ranking
 from fabriqp.search.search import Search
 from fabriqp.search.strategy import Verdict
@@ -65,7 +65,7 @@ class Solver:
             started, options = clock(), self.options
             deadline = options.deadline(started)
             self._form = Form(problem, presolve=options.presolve, reusable=self._reusable, deadline=deadline)
-            self._search: Search | None = None
+            self._search: restart.CuttingSearch | None = None
             self._setup_seconds = clock() - started
 
     def update(
@@ -150,12 +150,11 @@ class Solver:
         if not self._form.feasible:
             return self._result(None, Verdict(Status.INFEASIBLE, "presolve found a contradiction"), started)
         if self._search is None or self._search.tree.qp is not self._form.qp:
-            self._search = Search(self._form, self._engine, host_rounder)
-        search = self._search
+            self._search = restart.CuttingSearch(self._form, self._engine, host_rounder)
         try:
-            verdict = strategy.run(search, chosen, start, started)
+            search, verdict = restart.run(self._search, chosen, start, started)
         except LinkError as error:
-            error.result = self._result(search, Verdict(Status.INTERRUPTED, str(error)), started)
+            error.result = self._result(self._search, Verdict(Status.INTERRUPTED, str(error)), started)
             raise
         return self._result(search, verdict, started)
 

@@ -16,7 +16,7 @@ from fabriqp.support.folders import cache_folder
 PACKAGE = Path(__file__).parents[1]
 #: The upper layers of pyproject.toml's contract, from the top. What is not listed counts for every kernel.
 UPPER_LAYERS = (
-    *("cli", "bench", "codegen", "apps", "cvxpy", "formats", "sparse", "solver"),
+    *("cli", "bench", "codegen", "apps", "cvxpy", "formats", "sparse", "solver", "cuts"),
     *("engines", "links", "fabric", "search", "proofs", "presolve", "enumeration"),
 )
 

@@ -149,7 +149,7 @@ def test_the_clock_or_ctrl_c_leaves_a_true_bound_and_a_solver_that_works(deep, c
             raise KeyboardInterrupt
         solver._search.deadline = 0.0
 
-    before_spell(monkeypatch, 4, stop)
+    before_spell(monkeypatch, 2, stop)
     with fabriqp.Solver(deep[0], offload="always", **crew) as solver:
         result = solver.solve()
         assert result.status == status and -np.inf < result.bound <= deep[1] <= result.objective + 1e-9

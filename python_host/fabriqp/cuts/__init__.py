@@ -1,0 +1,1 @@
+"""Cutting planes at the root: rows that no integral point violates, but the relaxation's solution does."""
