@@ -51,7 +51,7 @@ class _Decoder(Struct):
 def solve(problem: Problem, settings: Settings) -> Answer:
     """For a problem of rows alone."""
     if len(problem.integer) < len(problem.c):
-        return Answer(status="skipped", message="it has no continuous variables")
+        return Answer(status="skipped", message="it takes no continuous variables")
     compile_now(_search)
     began = time.perf_counter()
     if (prepared := _prepare(problem)) is None:

@@ -147,6 +147,7 @@ def _relax(box: Box) -> bool:
             return True
         for _ in range(TREE_SWEEPS):
             _sweep(box, TREE_BARRIER * least / piece.n)
+            least = min(least, _gap(box))
     for j in range(piece.n):
         notes[SHIFTS + piece.variable[j]], notes[SHIFTS + n + piece.variable[j]] = (
             piece.shift[j],

@@ -17,6 +17,8 @@ from fabriqp.support.arrays import Floats
 #: A box is enumerated if that is expected to take at most so many times the cube of its variables, which is
 #: about 25 times its relaxation, and within these limits. The upper one keeps a job near a tenth of a second.
 ALLOWANCE, LEAST_ALLOWANCE, MOST_ALLOWANCE = 100, 2e5, 1e8
+#: Several workers need smaller boxes to keep them all busy.
+SHARED = 0.2
 #: The work between two looks at the clock and the signal.
 _SLICE = 2_000_000
 
@@ -24,12 +26,13 @@ _SLICE = 2_000_000
 class SphereMethod(Method):
     """Raises Declined if enumeration does not suit the search's problem."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, workers: int = 1) -> None:
         super().__init__()
         self.reduced, tree = reduce(search), search.tree
         self._rel_gap, self._step, self._wanted = tree.rel_gap, tree.model.cost_step, tree.wanted
         self.is_separable = np.count_nonzero(self.reduced.H) == np.count_nonzero(self.reduced.H.diagonal())
-        self._allowance = ALLOWANCE, LEAST_ALLOWANCE
+        share = 1.0 if workers == 1 else SHARED
+        self._allowance = share * ALLOWANCE, LEAST_ALLOWANCE, share * MOST_ALLOWANCE
         compile_now(boxes.advance)
 
     def everything(self) -> Subtrees:
@@ -49,7 +52,7 @@ class SphereMethod(Method):
 class _Worker:
     """It searches a job's boxes depth first, and keeps nothing from one job to the next."""
 
-    def __init__(self, box: Box, reduced: Reduced, allowance: tuple[float, float]) -> None:
+    def __init__(self, box: Box, reduced: Reduced, allowance: tuple[float, ...]) -> None:
         self._box, self._reduced, self._allowance, self._n = box, reduced, allowance, len(reduced.g)
 
     def run(self, job: Job, signal: Signal) -> Outcome:
@@ -80,8 +83,8 @@ class _Worker:
         """What is left of a box, with the most hopeful part last."""
         box, piece, n = self._box, self._box.piece, self._n
         piece.box_lo[:n], piece.box_hi[:n], box.notes[:] = lo, hi, notes
-        each, least = self._allowance
-        box.allowance = min(each * np.count_nonzero(lo < hi) ** 3 + least, MOST_ALLOWANCE)
+        each, least, most = self._allowance
+        box.allowance = min(each * np.count_nonzero(lo < hi) ** 3 + least, most)
         outcome = boxes.advance(box, True, _SLICE)
         while outcome == RUNNING and not self._must_stop(signal):
             box.leaves.cutoff = min(box.leaves.cutoff, signal.cutoff)

@@ -108,7 +108,7 @@ class SphereCrew(Crew):
     def _start(self, cutoff: float) -> Subtrees:
         from fabriqp.engines.sphere.method import SphereMethod
 
-        self._method = SphereMethod(self._host)
+        self._method = SphereMethod(self._host, self._places.count)
         return self._method.everything()
 
     def _seconds_left(self) -> float:
