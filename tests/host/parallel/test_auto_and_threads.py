@@ -104,7 +104,8 @@ def test_greedy_steps_that_prove_slow_get_little_time(threads, monkeypatch, gree
     problem = correlated_subset(np.random.default_rng(0), 36)
     monkeypatch.setattr(method, "step_seconds", lambda rows: 300 * timing.step_seconds(rows))
     result, alone = (fabriqp.solve(problem, engine=name, threads=threads) for name in ("auto", "nnls"))
-    assert 0.9 * result.stats.nodes < result.stats.exact_nodes < result.stats.nodes
+    share = 0.9 if threads == 1 else 0.5  # with threads, the count depends on when jobs end
+    assert share * result.stats.nodes < result.stats.exact_nodes < result.stats.nodes
     assert result.objective == pytest.approx(alone.objective, rel=1e-4)
 
 
