@@ -22,6 +22,7 @@ class Crew(ABC):
 
     #: A job is given at least so many boxes if there are enough, and more while jobs finish theirs early.
     fewest_boxes = 8
+    _method: Method
 
     def __init__(self, host: Search, places: Places) -> None:
         self._host, self._places = weakref.proxy(host), places
@@ -34,9 +35,9 @@ class Crew(ABC):
     def _start(self, cutoff: float) -> Subtrees:
         """Set the method up, and return boxes that hold all that is open. Raises Declined."""
 
-    @abstractmethod
     def _method_for(self, cutoff: float) -> Method:
         """The method of the next jobs. Raises Declined."""
+        return self._method
 
     def join(self, cutoff: float) -> None:
         self._places.begin()

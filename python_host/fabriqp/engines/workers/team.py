@@ -18,6 +18,7 @@ from fabriqp.search.subtrees import Colleague, Forecast, Subtrees
 
 if TYPE_CHECKING:
     from fabriqp.engines.greedy.method import GreedyMethod
+    from fabriqp.engines.sphere.method import SphereMethod
 
 #: What it costs to hand a tree to the greedy step or to other threads: a fixed part, and one for each row and
 #: squared variable.
@@ -91,14 +92,12 @@ class ExactCrew(Crew):
         self._method = ExactMethod(self._host)
         return self._host.open_subtrees()
 
-    def _method_for(self, cutoff: float) -> Method:
-        return self._method
-
 
 class SphereCrew(Crew):
     """Enumeration, which has a tree of its own."""
 
     fewest_boxes = 1
+    _method: "SphereMethod"
 
     def forecast(self, rows: int) -> Forecast:
         tree, latency = self._host.tree, self._places.pace.latency
@@ -121,9 +120,6 @@ class SphereCrew(Crew):
             else super()._seconds_left()
         )
 
-    def _method_for(self, cutoff: float) -> Method:
-        return self._method
-
 
 class SwitchCrew(Crew):
     """Dropping where nothing else limits the switched variables, and else the perspective bound."""
@@ -138,18 +134,17 @@ class SwitchCrew(Crew):
         tree = self._host.tree
         problem = pattern.recognise(tree.model)
         if len(problem.A) or not ((problem.lo < 0) & (problem.hi > 0)).all():
-            self._method: Method = perspective.PerspectiveMethod(problem)
+            self._method = perspective.PerspectiveMethod(problem)
         else:
             self._method = method = subsets.SubsetMethod(problem)
             try_guess(self._host, method.guess())
         return Subtrees(tree.lo[None].copy(), tree.hi[None].copy(), np.array([tree.root_bound]))
 
-    def _method_for(self, cutoff: float) -> Method:
-        return self._method
-
 
 class GreedyCrew(Crew):
     """The greedy core's step in float32."""
+
+    _method: "GreedyMethod"
 
     def forecast(self, rows: int) -> Forecast:
         latency = self._places.pace.latency
