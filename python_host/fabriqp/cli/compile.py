@@ -59,8 +59,9 @@ def _exercise(engine: str) -> None:
         solve(problem, engine=engine, core="greedy", offload="always", seed_with="dive", node_limit=2000)
     compile_now(offer_point)  # only searchers' points reach it
     if engine == "auto":
-        from fabriqp.enumeration import lattice
+        from fabriqp.enumeration import dealing, lattice
 
+        compile_now(dealing.deal)
         lattice.reduction(np.eye(2))
         solve(portfolio(rng, 20, 5), engine=engine, offload="always", seed_with="dive")
         solve(well_conditioned(rng, 30, 60, 20, 2, 0.3), engine=engine, offload="always", seed_with="dive")

@@ -2,6 +2,8 @@
 
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple, Protocol
@@ -61,6 +63,16 @@ class Method(ABC):
     def start(self) -> Worker:
         """Set up for one thread. Raises Declined."""
 
+    @contextmanager
+    def worker(self) -> Iterator[Worker]:
+        """The calling thread's. It is kept only after a use that ended well."""
+        workers = vars(_THREAD).setdefault("workers", {})
+        worker = workers.pop(self.token, None) or self.start()
+        yield worker
+        workers[self.token] = worker
+        if len(workers) > _KEPT:
+            del workers[next(iter(workers))]
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -79,20 +91,11 @@ class Job:
 
     def is_over(self, seconds: float, signal: Signal) -> bool:
         """Whether so much counted work ends it."""
-        return seconds >= self.most_seconds or self.is_called_back(seconds, signal)
-
-    def is_called_back(self, seconds: float, signal: Signal) -> bool:
-        return seconds >= self.least_seconds and signal.calls != self.calls
+        return seconds >= self.most_seconds or (seconds >= self.least_seconds and signal.calls != self.calls)
 
     def run(self, signal: Signal | None = None) -> Outcome:
         if signal is None:
             signal = Signal()
             signal.cutoff, signal.calls = self.cutoff, self.calls
-        workers = vars(_THREAD).setdefault("workers", {})
-        # A worker is put back only after a job that ended well.
-        worker = workers.pop(self.method.token, None) or self.method.start()
-        outcome = worker.run(self, signal)
-        workers[self.method.token] = worker
-        if len(workers) > _KEPT:
-            del workers[next(iter(workers))]
-        return outcome
+        with self.method.worker() as worker:
+            return worker.run(self, signal)

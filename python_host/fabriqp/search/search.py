@@ -29,7 +29,7 @@ from fabriqp.support.arrays import Floats
 LARGEST_BATCH = 128
 #: The open nodes' share of memory. From half of it on, the search goes depth first.
 POOL_BYTES = 160 << 20
-#: The time that one unit of counted work stands for: about what it took on a 2 GHz Xeon.
+#: The time that one unit of counted work stands for: about what it takes on one core of a server.
 WORK_SECONDS = 6e-10
 _NEVER = 1 << 60
 #: Multiplications between two looks at the clock: a few milliseconds' worth, and the least.

@@ -87,8 +87,9 @@ class SphereWorker:
     def _must_stop(self, signal: Signal) -> bool:
         return bool(signal.abandoned) or clock() > self._deadline
 
-    def _must_pause(self, signal: Signal) -> bool:
-        return self._must_stop(signal)
+    def _may_go_on(self, signal: Signal) -> bool:
+        """Asked between two slices."""
+        return not self._must_stop(signal)
 
     def _search(self, signal: Signal, lo: Floats, hi: Floats, bound: float, notes: Floats) -> list[tuple]:
         """What is left of a box, with the most hopeful part last."""
@@ -103,7 +104,7 @@ class SphereWorker:
 
     def _go_on(self, signal: Signal, outcome: int) -> int:
         box = self._box
-        while outcome == RUNNING and not self._must_pause(signal):
+        while outcome == RUNNING and self._may_go_on(signal):
             box.leaves.cutoff = min(box.leaves.cutoff, signal.cutoff)
             outcome = boxes.advance(box, False, self._slice)
         if outcome == SINGULAR:

@@ -1,10 +1,12 @@
 """Where jobs run: on the calling thread, on threads of our own, or on the caller's executor."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from math import inf
 from queue import Empty, SimpleQueue
+from threading import Lock
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -43,6 +45,7 @@ class Places:
         self._running: dict[Future, tuple[Job, float]] = {}
         #: Jobs that were given up for lost, but may still hold a worker.
         self._overdue: set[Future] = set()
+        self._borrowed, self._borrowing = list[Future](), Lock()
         self.count, self.pace = self._threads, AWAY if executor else THREADS if threads > 1 else HERE
 
     def begin(self) -> None:
@@ -77,6 +80,21 @@ class Places:
         allowed = OVERDUE_SECONDS + OVERDUE_LENGTHS * job.most_seconds if self._executor else inf
         self._running[future] = job, monotonic() + allowed
         future.add_done_callback(self._done.put)
+
+    def borrow(self, task: Callable[[], None]) -> bool:
+        """Run a task on one of our threads, if one is idle. A running job may call this."""
+
+        def after_the_caller() -> None:
+            with self._borrowing:  # else a new thread keeps the interpreter while the caller waits for it
+                pass
+            task()
+
+        with self._borrowing:
+            self._borrowed = [future for future in self._borrowed if not future.done()]
+            if not self._own or len(self._running) + len(self._borrowed) >= self.count:
+                return False
+            self._borrowed.append(self._own.submit(after_the_caller))
+            return True
 
     def collect(self, seconds: float) -> tuple[Job, Outcome | None] | None:
         """The next job to end or to be lost, if one does within this time. Raises Declined."""

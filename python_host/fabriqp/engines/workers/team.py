@@ -112,9 +112,11 @@ class SphereCrew(Crew):
         from fabriqp.engines.sphere.sharing import SharedSphereMethod
 
         host, places = self._host, self._places
-        self._method = (
-            SharedSphereMethod(host) if places.pace is THREADS else SphereMethod(host, places.count)
-        )
+        if places.pace is THREADS:
+            pool = weakref.proxy(places)  # the threads keep the method, and must not keep themselves alive
+            self._method = SharedSphereMethod(host, lambda task: pool.borrow(task))
+        else:
+            self._method = SphereMethod(host, places.count)
         return self._method.everything()
 
     def _seconds_left(self) -> float:
