@@ -13,19 +13,22 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-#: The functions of the kernels in question.
+#: The functions of the kernels in question, the slowest first. Only that one is worth waiting for.
 SLOW: list[Callable[..., Any]] = []
 #: A process that takes longer than this is taken to be stuck.
 _PATIENCE_SECONDS = 300
-#: With the lock, many workers that start together compile each kernel once.
+#: With the lock, many workers that start together compile each kernel once. The first process is waiting, so
+#: this one neither collects its garbage nor tears itself down.
 _PROGRAM = """
-import sys
+import gc, os, sys
+gc.disable()
 from filelock import FileLock
 from pkgutil import resolve_name
 from fabriqp.compiled.routines import compile_now
 
 with FileLock(sys.argv[1]):
     compile_now(*map(resolve_name, sys.argv[2:]))
+os._exit(0)
 """
 _running: list[subprocess.Popen[bytes]] = []
 

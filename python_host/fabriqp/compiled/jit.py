@@ -63,4 +63,4 @@ def _note_miss(function: Callable[..., Any]) -> bool:
         )
         print(f"fabriqp: compiling the solver for this machine; {later}", file=sys.stderr)
     COMPILED.append(f"{function.__module__}.{function.__qualname__}")
-    return function in ahead.SLOW and ahead.wait()
+    return function in ahead.SLOW[:1] and ahead.wait()

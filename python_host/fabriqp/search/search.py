@@ -87,8 +87,8 @@ class Search:
             measure_origin,
             kernels.begin,
             # These come last, to give the process that compiles them the most time.
-            kernels.advance,
             kernels.close_doubtful,
+            kernels.advance,
         )
         self.form, self.host_rounder = form, host_rounder
         self._unfit = ""
