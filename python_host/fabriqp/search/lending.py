@@ -34,6 +34,9 @@ _TOO_SMALL = "the tree was too small to be worth handing over"
 class Team(Protocol):
     """An engine with several searchers."""
 
+    #: None of them starts sooner on a problem with continuous variables.
+    least_mixed_work: float
+
     def rivals(self, search: Search) -> list[Colleague]:
         """Those that may race the host. The next one takes over when one gives up."""
         ...
@@ -47,7 +50,8 @@ def explore(search: Search, engine: Searcher | Team, *, forced: bool) -> None:
     """Search until nothing is open. ``forced`` gives a searcher all the time as soon as it can start."""
     if forced:
         search.probe(0)
-    least_work = LEAST_WORK if search.tree.p == search.tree.n else LEAST_MIXED_WORK
+    is_whole = search.tree.p == search.tree.n
+    least_work = LEAST_WORK if is_whole else getattr(engine, "least_mixed_work", LEAST_MIXED_WORK)
     if search.explore(until_work=0 if forced else least_work):
         search.idle_reason = _TOO_SMALL * (search.tree.host_nodes > 1)
         return

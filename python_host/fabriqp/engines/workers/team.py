@@ -39,6 +39,8 @@ class HostTeam:
 
     def __init__(self, options: Options) -> None:
         self._options, self._places = options, cast(list[Places], [])
+        has_relief = options.threads > 1 or options.executor is not None
+        self.least_mixed_work = START_SECONDS / (2 if has_relief else 1) / WORK_SECONDS
 
     def begin(self) -> None:
         self._rivals: list[Crew] = []
