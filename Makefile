@@ -21,8 +21,9 @@ lint: docs
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# With --quiet, --strict would see no warning.
 docs: $(VENV)/.dev
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # The wheel alone, outside the checkout and without Amaranth, solves a file and writes a controller's C.
 wheel-check: $(VENV)/.dev

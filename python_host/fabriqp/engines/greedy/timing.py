@@ -1,4 +1,4 @@
-"""What the greedy step costs, as measured on the 2 GHz Xeon on which the host's counted work was timed."""
+"""What the greedy step costs, in the same reckoned seconds as the host's counted work."""
 
 #: What a node costs besides its steps, in steps: its copy, its choice of a row and its proof.
 NODE_STEPS = 12
