@@ -4,6 +4,8 @@ A level holds a batch of nodes with the same number of free variables. It has a 
 node to a lane. No branch in the arithmetic depends on a single node.
 """
 
+from itertools import accumulate
+
 from fabriqp.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -72,9 +74,8 @@ class Levels(Struct):
 
     @classmethod
     def of(cls, tables: Tables) -> "Levels":
-        first = [0]
-        for free in range(tables.levels):
-            first.append(first[-1] + ROOMS + (tables.rows + free) * PLACES)
+        least = ROOMS + tables.rows * PLACES
+        first = [0, *accumulate(range(least, least + tables.levels * PLACES, PLACES))]
         levels = cls(levels=tables.levels, entries=first.pop(), parities=2, places=PLACES)
         levels.tables, levels.first[:] = tables, first
         return levels
