@@ -61,12 +61,18 @@ class Report:
         }
         return replace(self, clocks=clocks)
 
-    def timing_of(self, clock_hz: int) -> Timing:
-        """The clock of that frequency. nextpnr derives it from the PLL, so this checks the PLL too."""
-        matches = [it for it in self.clocks.values() if abs(it.clock_mhz * 1e6 / clock_hz - 1) < 3e-3]
+    def timing_of(self, clock_hz: int, name: str = "") -> Timing:
+        """The clock of that frequency. nextpnr derives it from the PLL, so this checks the PLL too.
+
+        Of several it is the one whose net has the name, if that has survived synthesis, and else the slowest.
+        """
+        matches = {
+            net: it for net, it in self.clocks.items() if abs(it.clock_mhz * 1e6 / clock_hz - 1) < 3e-3
+        }
         if not matches:
             raise ToolError(f"nextpnr timed no clock of {clock_hz / 1e6:g} MHz; its log is {self.log}")
-        return min(matches, key=lambda it: it.fmax_mhz)
+        named = [it for net, it in matches.items() if net.endswith(f".{name.lower()}_clk")]
+        return min(named or matches.values(), key=lambda it: it.fmax_mhz)
 
     def require_timing(self) -> None:
         """Raise ToolError unless every clock is met."""

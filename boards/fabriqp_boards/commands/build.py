@@ -61,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
     top = PcieTop(target) if arguments.link == "pcie" else Top(target)
     with BuildProgress() as progress:
         report = flow.build(target, top, progress=progress)
-    timings = {name: Timing(hz / 1e6, report.timing_of(hz).fmax_mhz) for name, hz in top.clocks.items()}
+    timings = {name: Timing(hz / 1e6, report.timing_of(hz, name).fmax_mhz) for name, hz in top.clocks.items()}
     if arguments.output is not None:
         report = replace(report, bitstream=Path(shutil.copy(report.bitstream, arguments.output)))
     if arguments.program:
