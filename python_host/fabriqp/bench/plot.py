@@ -38,12 +38,17 @@ def _draw(rows: Sequence[Row]) -> Figure:
     for ((label, hollow), times), colour, marker in zip(series.items(), cycle(_COLOURS), cycle(_MARKERS)):
         face = "none" if hollow else colour
         axes.plot(list(times.values()), list(times), marker, color=colour, label=label, mfc=face, mew=1.6)
+    late = [row for row in rows if _is_late(row)]
+    for row in late:
+        place = 1e3 * (row.least_seconds or 0), groups.index(_title(row))
+        axes.annotate("\N{RIGHTWARDS ARROW}", place, (4, 0), textcoords="offset points", va="center")
     axes.set(xscale="log", xlabel="milliseconds a solve, geometric mean", ylim=(len(groups) - 0.4, -0.6))
     axes.set_yticks(range(len(groups)), groups, parse_math=False)
     axes.grid(color="0.9")
     axes.spines[["top", "right"]].set_visible(False)
     if series:
         title = "filled: measured" + ", hollow: projected" * any(hollow for _, hollow in series)
+        title += "\n\N{RIGHTWARDS ARROW}: ran out of time, so at least" * bool(late)
         legend = figure.legend(loc="outside right center", frameon=False, title=title, alignment="left")
         for text in legend.get_texts():
             text.set_parse_math(False)
@@ -52,12 +57,17 @@ def _draw(rows: Sequence[Row]) -> Figure:
 
 def _times(row: Row) -> Iterator[tuple[str, float]]:
     """A model stands for its board over the links that the board has. Its own time compares with nothing."""
-    if not row.projected and row.seconds is not None:
-        yield row.solver, row.seconds
+    seconds = row.least_seconds if _is_late(row) else row.seconds
+    if not row.projected and seconds is not None:
+        yield row.solver, seconds
     if "uart" in row.projected:
         yield f"{row.solver}, UART", row.projected["uart"]
     if "pcie" in row.projected and "@versa" in row.solver:
         yield f"{row.solver}, PCIe", row.projected["pcie"]
+
+
+def _is_late(row: Row) -> bool:
+    return row.least_seconds is not None and "@" not in row.solver
 
 
 def _title(row: Row) -> str:

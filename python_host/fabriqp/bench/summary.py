@@ -18,7 +18,7 @@ _SMALLEST = "table2-10-100-2"
 
 @dataclass(frozen=True, kw_only=True)
 class Row:
-    """One solver on one family, file or closed loop. Every figure is over the problems that it solved.
+    """One solver on one family, file or closed loop. Its figures are over the problems that it solved.
 
     ``seconds`` and the totals in ``projected`` are geometric means. The parts in ``spent`` and ``projected``
     are arithmetic means, which add up. ``projected`` also has a ``worst_uart`` and a ``worst_pcie``.
@@ -31,6 +31,8 @@ class Row:
     solved: int
     seconds: float | None = None
     worst_seconds: float | None = None
+    #: If some problems ran out of time, the geometric mean in which they count with the time that they had.
+    least_seconds: float | None = None
     nodes: float | None = None
     fabric_share: float | None = None
     bytes_per_node: float | None = None
@@ -76,8 +78,10 @@ def rows(trials: Sequence[Trial]) -> list[Row]:
 def _row(kind: str, group: str, solver: str, answers: list[Answer]) -> Row:
     tried = sum(answer.status != "skipped" for answer in answers)
     good = [answer for answer in answers if answer.solved]
+    late = [answer for answer in answers if answer.status == "time_limit"]
+    least = geometric_mean(answer.seconds for answer in good + late) if late else None
     if not good:
-        return Row(kind=kind, group=group, solver=solver, tried=tried, solved=0)
+        return Row(kind=kind, group=group, solver=solver, tried=tried, solved=0, least_seconds=least)
     nodes, sent = sum(answer.nodes for answer in good), sum(answer.link_bytes for answer in good)
     projected = {key: [a.projected.get(key, 0.0) for a in good] for a in good for key in a.projected}
     totals = {link: projected[link] for link in ("uart", "pcie") if all(projected.get(link, [0]))}
@@ -90,6 +94,7 @@ def _row(kind: str, group: str, solver: str, answers: list[Answer]) -> Row:
         solved=len(good),
         seconds=geometric_mean(answer.seconds for answer in good),
         worst_seconds=max(answer.seconds for answer in good),
+        least_seconds=least,
         nodes=median(answer.nodes for answer in good),
         fabric_share=sum(answer.fabric_nodes for answer in good) / nodes if nodes and sent else None,
         bytes_per_node=sent / nodes if nodes and sent else None,

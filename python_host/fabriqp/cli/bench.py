@@ -41,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     what.add_argument(
         "--seeds", type=int, default=3, metavar="N", help="instances of each family (default 3)"
     )
+    what.add_argument("--first-seed", type=int, default=0, metavar="S", help="number them from S (default 0)")
     what.add_argument("--loop", action="append", metavar="L", help="a closed MPC loop, or all")
     what.add_argument("--steps", type=int, default=50, metavar="N", help="steps of each loop (default 50)")
     what.add_argument(
@@ -133,6 +134,8 @@ def _check(arguments: argparse.Namespace) -> None:
     for name in ("seeds", "steps", "jobs"):
         if not 1 <= getattr(arguments, name) <= _MOST:
             raise ProblemError(f"--{name} must be from 1 to {_MOST:,}, not {getattr(arguments, name)}")
+    if arguments.first_seed < 0:
+        raise ProblemError(f"--first-seed must be at least 0, not {arguments.first_seed}")
     if any(count < 1 for count in arguments.threads or []):
         raise ProblemError("--threads must be at least 1")
     if arguments.scaling is not None and arguments.scaling < 1:
@@ -187,15 +190,14 @@ def _tasks(
     others = arguments.files or arguments.loop or arguments.scaling or arguments.throughput
     by_default = arguments.targets or not others
     patterns = arguments.family or (["all"] if by_default else [])
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.seeds)
     for name in dict.fromkeys(name for pattern in patterns for name in families.select(pattern)):
         # The GPAD core's goals are about big trees only, and emulating it on the rest takes longest.
         spared = arguments.targets and name not in families.BIG_TREES
         chosen = tuple(
             entrant for entrant in entrants if not (spared and entrant.board and entrant.core == "gpad")
         )
-        yield from (
-            Task("family", name, seed, chosen, peers, settings) for seed in range(arguments.seeds) if chosen
-        )
+        yield from (Task("family", name, seed, chosen, peers, settings) for seed in seeds if chosen)
     for name in LOOPS if "all" in (arguments.loop or []) else dict.fromkeys(arguments.loop or []):
         if name not in LOOPS:
             raise ProblemError(f"unknown loop {name!r}; choose from all, {', '.join(LOOPS)}")

@@ -3,7 +3,8 @@
 import pytest
 
 from fabriqp.bench import plot
-from fabriqp.bench.summary import Row
+from fabriqp.bench.records import Answer
+from fabriqp.bench.summary import Row, _row
 
 BOARDS = ("ecpix5-85f", "ulx3s-85f", "versa-ecp5-5g")
 
@@ -25,6 +26,14 @@ def test_measured_and_projected_times_share_an_axis_and_only_real_links_show():
         "model/greedy@versa-ecp5, UART": (20, True),
         "model/greedy@versa-ecp5, PCIe": (10, True),
     }
+
+
+def test_a_solver_that_ran_out_of_time_shows_at_its_least_time_with_an_arrow():
+    late, done = Answer(status="time_limit", seconds=10.0), Answer(status="optimal", seconds=0.1)
+    answers = {"never": [late, late], "once": [late, done], "always": [done, done]}
+    (axes,) = plot._draw([_row("family", name, "decoder", its) for name, its in answers.items()]).axes
+    assert axes.lines[0].get_xdata() == pytest.approx([10_000, 1000, 100])
+    assert [arrow.xy for arrow in axes.texts] == [pytest.approx((10_000, 0)), pytest.approx((1000, 1))]
 
 
 @pytest.mark.parametrize("groups", [["a"], [f"a rather long name of a file $^$ {k}.mps" for k in range(9)]])

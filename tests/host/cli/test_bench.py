@@ -24,6 +24,14 @@ def test_a_run_gives_tables_a_json_file_and_a_plot(command, tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_seeds_can_start_anywhere(command):
+    choice = ("--family", "table4-10-5-2", "--engine", "nnls", "--peer", "none", "--repeats", 1, "--json")
+    four = command("bench", *choice, "--seeds", 4).json["trials"]
+    last_two = command("bench", *choice, "--seeds", 2, "--first-seed", 2).json["trials"]
+    costs = [trial["answers"]["nnls"]["objective"] for trial in four + last_two]
+    assert costs[2:4] == costs[4:] != costs[:2]
+
+
 def test_a_folder_is_searched_and_a_broken_file_only_skipped(command, tmp_path):
     (tmp_path / "deeper").mkdir()
     for name, text in {"a.MPS": MPS, "deeper/b.lp": LP, "c.lp": LP[:60], "notes.txt": "no model"}.items():
@@ -64,6 +72,7 @@ def test_an_interrupt_keeps_the_figures_so_far(command, monkeypatch):
         (["--engine", "steam"], "steam"),
         (["--board", "breadboard"], "unknown board"),
         (["--seeds", "0"], "--seeds"),
+        (["--first-seed", "-1"], "--first-seed"),
         (["--rel-gap", "nan"], "rel_gap"),
         (["--plot", "a.doc"], ".png"),
         (["--output", "no/such/folder.json"], "does not exist"),
