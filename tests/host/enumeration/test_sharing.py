@@ -72,6 +72,13 @@ def test_dealing_neither_loses_nor_repeats_a_node(threads, deals):
     assert deals["made"] > 1
 
 
+def test_a_short_search_sets_up_few_of_many_threads(monkeypatch):
+    made, set_up = [], _SharingWorker.__init__
+    monkeypatch.setattr(_SharingWorker, "__init__", lambda *given: made.append(set_up(*given)))
+    assert enumerated(instance("ternary-30", 0), threads=64).status == "optimal"
+    assert 1 <= len(made) <= 8
+
+
 def test_helpers_keep_to_the_node_limit(deals):
     problem = instance("ternary-64", 60)
     optimum = fabriqp.solve(problem, engine="auto").objective

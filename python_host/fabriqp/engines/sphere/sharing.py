@@ -47,7 +47,14 @@ class _Share:
         #: The leaves, work and nodes of each portion that a helper has had.
         self.helped: list[tuple[Subtrees, int, int]] = []
         self.error: BaseException | None = None
+        self._threads = 1
         self._busy, self._waiting, self._changed = {owner}, list[_SharingWorker](), Condition()
+
+    def enlist(self, start_helper: Callable[[], bool]) -> None:
+        """Each busy thread may have one helper ready, so that a short search does not set up many in vain."""
+        with self._changed:
+            if self._threads < 2 * len(self._busy):
+                self._threads += start_helper()
 
     def feed(self, give: Callable[["_SharingWorker"], bool]) -> None:
         """Set a waiting worker going, if ``give`` has a portion for it."""
@@ -99,7 +106,7 @@ class _SharingWorker(SphereWorker):
         self._share = share = _Share(self, self._job, signal, bound)
         self._has_tables = True
         with share.ended_by_errors():
-            self._enlist()  # the helpers set themselves up while the box is relaxed
+            self._enlist()  # a helper sets itself up while the box is relaxed
             self._finish(self._open(lo, hi, notes))
             while share.wait(self):
                 self._finish(RUNNING)
@@ -153,11 +160,8 @@ class _SharingWorker(SphereWorker):
 
     def _enlist(self) -> None:
         """Only once the host has no box left for an idle thread."""
-        share = self._share
-        while share.signal.calls != share.job.calls and self._method.borrow(
-            partial(_help, self._method, share)
-        ):
-            pass
+        if (share := self._share).signal.calls != share.job.calls:
+            share.enlist(partial(self._method.borrow, partial(_help, self._method, share)))
 
     def _give(self, other: "_SharingWorker") -> bool:
         """Half of the nodes that wait, and half of those that a limit leaves."""
