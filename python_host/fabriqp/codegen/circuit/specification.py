@@ -184,7 +184,7 @@ class Circuit:
             f"circuit for the {self.chip.name} at {f['clock_mhz']:g} MHz: {self.form.variables} variables, "
             f"words of {f['bits']} bits, costs of {f['cost_bits']}",
             f"cycles: about {f['least_cycles']:,} in an easy step ({f['least_cycles'] * micros:.3g} us), "
-            f"never more than {self.deadline:,} ({self.deadline * micros:.3g} us)",
+            f"never more than {self.deadline:,} ({round(self.deadline * micros, 1):,.10g} us)",
             f"GPAD: at most {self.iterations} iterations of {f['iteration_cycles']} cycles; "
             f"search: one stage, a node a cycle, {LOOP} cycles a level",
             f"resources: {f['multipliers']} multipliers; about {f['block_rams']} block RAMs "
