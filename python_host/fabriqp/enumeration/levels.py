@@ -6,6 +6,8 @@ node to a lane. No branch in the arithmetic depends on a single node.
 
 from itertools import accumulate
 
+import numpy as np
+
 from fabriqp.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -26,7 +28,8 @@ from fabriqp.compiled.lanes import (
     where,
 )
 from fabriqp.compiled.routines import routine
-from fabriqp.compiled.structs import Singles, Struct, floats, ints, singles
+from fabriqp.compiled.spares import lend_singles
+from fabriqp.compiled.structs import Singles, Struct, borrowed, floats, ints
 from fabriqp.enumeration.tables import (
     BATCH,
     CONSTANT,
@@ -54,8 +57,7 @@ class Levels(Struct):
 
     tables: Tables
     levels: int
-    entries: int
-    nodes: Singles = singles("entries")
+    nodes: Singles = borrowed(dtype=np.float32)
     first: Ints = ints("levels")
     size: Ints = ints("levels")
     #: The vector of nodes whose children come next, and how many pairs of values it has tried.
@@ -76,7 +78,8 @@ class Levels(Struct):
     def of(cls, tables: Tables) -> "Levels":
         least = ROOMS + tables.rows * PLACES
         first = [0, *accumulate(range(least, least + tables.levels * PLACES, PLACES))]
-        levels = cls(levels=tables.levels, entries=first.pop(), parities=2, places=PLACES)
+        levels = cls(levels=tables.levels, parities=2, places=PLACES)
+        levels.nodes = lend_singles(first.pop(), levels)
         levels.tables, levels.first[:] = tables, first
         return levels
 

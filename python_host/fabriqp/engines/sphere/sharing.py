@@ -71,6 +71,8 @@ class _Share:
             if not self._busy:
                 self._changed.notify_all()
             self._changed.wait_for(lambda: worker in self._busy or not self._busy)
+            if not self._busy:
+                self._waiting.clear()  # a cycle would keep its memory from the next solve
             return bool(self._busy)
 
     @contextmanager
