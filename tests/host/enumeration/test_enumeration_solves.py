@@ -3,6 +3,7 @@
 import json
 import pickle
 import tracemalloc
+from collections import deque
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import scipy.sparse
 import fabriqp
 from fabriqp.bench.families import instance, knapsack, qubo, ternary, well_conditioned
 from fabriqp.cli import main
+from fabriqp.compiled import spares
 from fabriqp.engines.sphere import reduction
 from fabriqp.presolve import form
 from fabriqp.sparse import SparseProblem, SparseSolver
@@ -77,7 +79,8 @@ def test_a_quadratic_knapsack_soon_has_its_best_point():
     assert 0.998 * 33011 <= result.objective <= 33011 <= result.bound
 
 
-def test_memory_does_not_grow_with_the_nodes():
+def test_memory_does_not_grow_with_the_nodes(monkeypatch):
+    monkeypatch.setattr(spares, "_SPARES", deque(maxlen=0))  # so that each solve allocates all that it uses
     problem, peaks = ternary(np.random.default_rng(0), 80), []
     for limit in (10**5, 10**6, 10**7):
         tracemalloc.start()

@@ -44,9 +44,10 @@ def test_old_numbers_change_no_search(family, junk):
     def search_after(number):
         gc.collect()
         spares._SPARES.clear()
-        spares.lend_singles(2_000_000, Borrower())[:] = number
+        left = spares.lend_singles(2_000_000, Borrower())
+        left[:] = number
         result = fabriqp.solve(instance(family, 1), engine="auto", offload="always", solutions=3)
-        assert not spares._SPARES or (spares._SPARES[-1][:1_000_000] != number).any()
+        assert left.view(np.int32).min() < left.view(np.int32).max()  # the search used it
         return result.stats.nodes, [solution.objective for solution in result.solutions]
 
     assert search_after(junk) == search_after(0.0)
