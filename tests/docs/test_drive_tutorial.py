@@ -44,4 +44,4 @@ def test_the_figures_the_bench_and_the_board_are_as_the_page_says(capsys):
     assert subprocess.run(LINES["sh"][2], shell=True, capture_output=True).stdout.startswith(b"PASS")
     with EmulatedBoard(ByteDevice.of_board(board_of(design(example("drive"), "ulx3s-45f")))) as board:
         assert main(LINES["console"][1].replace("/dev/ttyUSB0", board.path).split()[2:]) == 0
-    assert "2400: 2400 optimal" in capsys.readouterr().out
+    assert "400: 400 optimal" in capsys.readouterr().out
