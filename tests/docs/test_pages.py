@@ -86,3 +86,11 @@ def test_every_flag_that_a_page_shows_exists(capsys):
     assert len(shown) > 20
     for command, flag in sorted(shown):
         assert main([command, "--help"]) == 0 and flag in capsys.readouterr().out, f"{command} {flag}"
+
+
+def test_each_block_of_the_protocols_page_includes_a_file():
+    blocks = [code for _, code in BLOCK.findall(PAGES["docs/reference/protocol.md"])]
+    assert len(blocks) >= 4
+    for code in blocks:
+        include = re.fullmatch(r'--8<-- "(.+)"\n', code)
+        assert include and (ROOT / include[1]).is_file(), code
